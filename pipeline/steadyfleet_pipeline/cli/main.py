@@ -1,0 +1,112 @@
+"""The `steadyfleet` command.
+
+A command is a module of this package with `EXAMPLES`, `configure(parser)` and `run(args)`. Only
+the chosen one is imported, and it imports its heavy parts inside `run`, so that help is instant.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from steadyfleet_pipeline.errors import Failure, UsageError
+
+COMMANDS = {
+    "demo": "watch the whole pipeline work on generated traffic",
+    "replay": "show what would have been decided for a file or a topic",
+    "tune": "find settings for a recording",
+    "run": "read requests from Kafka and publish server moves",
+    "status": "show a fleet's state and latest moves",
+    "ctl": "pause, drain, pin, resize or change a running fleet",
+    "apply": "carry the placement out, on Kubernetes or elsewhere",
+    "send": "write a recording's rows to a topic",
+    "broker": "run the embedded Kafka broker",
+    "adversary": "write one of the paper's worst cases",
+}
+
+EXAMPLES = """\
+  steadyfleet demo
+  steadyfleet replay requests.csv --node-field model --servers 40 --capacity 4/1s
+  steadyfleet run --broker localhost:9092 --topic gateway --node-field model --servers 40
+"""
+
+INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    """Puts examples first in the help, and keeps usage errors short."""
+
+    examples = ""
+
+    def format_help(self) -> str:
+        return f"Examples:\n{self.examples}\n{super().format_help()}"
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def _overview() -> str:
+    commands = "".join(f"  {name:<11}{job}\n" for name, job in COMMANDS.items())
+    return (
+        f"Examples:\n{EXAMPLES}\n"
+        "steadyfleet shares a fixed pool of servers among nodes by their demand, and moves a\n"
+        "server only when the placement is too far from the best possible.\n\n"
+        f"usage: steadyfleet COMMAND [--help] ...\n\nCommands:\n{commands}"
+    )
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    if not words:
+        print(_overview(), end="", file=sys.stderr)
+        return UsageError.status
+    name = words[0]
+    if name in ("-h", "--help", "help"):
+        if len(words) > 1:
+            return _dispatch([words[1], "--help"])
+        print(_overview(), end="")
+        return 0
+    if name == "--version":
+        from importlib.metadata import version
+
+        print(f"steadyfleet {version('steadyfleet')}")
+        return 0
+
+    from steadyfleet_pipeline.settings.options import suggestion
+
+    if name not in COMMANDS:
+        hint = suggestion(name, COMMANDS)
+        raise UsageError(f"there is no command {name!r}.{hint} See `steadyfleet --help`.")
+    command = importlib.import_module(f"steadyfleet_pipeline.cli.{name}")
+    parser = _Parser(
+        prog=f"steadyfleet {name}",
+        usage=getattr(command, "USAGE", "%(prog)s [OPTIONS]"),
+        description=command.__doc__,
+        allow_abbrev=False,
+    )
+    parser.examples = command.EXAMPLES
+    command.configure(parser)
+    args, unknown = parser.parse_known_args(words[1:])
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        hint = suggestion(word, parser._option_string_actions)
+        raise UsageError(f"{name} does not take {word!r}.{hint} See `{parser.prog} --help`.")
+    return int(command.run(args) or 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+    except Failure as failure:
+        print(f"steadyfleet: {failure}", file=sys.stderr)
+        return failure.status
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader (`head`, say) has left. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Failure.status
+    return status

@@ -1,0 +1,1 @@
+"""Turning files and Kafka records into batches of requests, by one set of rules."""

@@ -1,0 +1,150 @@
+"""Gathering settings: a flag beats a variable, which beats the config file."""
+
+import argparse
+import importlib
+import os
+import pkgutil
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from steadyfleet_pipeline import settings
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.options import Group, Option, suggestion, switch
+
+VERSION = 1
+"""The config file's format. A file that names no `version` is version 1."""
+MAX_FILE_BYTES = 16 << 20
+TABLES = ("nodes", "fleets")
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    """The settings of one command, by option name: `config["node-field"]`."""
+
+    options: Mapping[str, Option]
+    given: Mapping[str, Any] = field(repr=False)
+    """Only what the user said, parsed."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """Where the user said it, for error messages: `--beta`, `STEADYFLEET_BETA`, `a.toml: beta`."""
+    tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """The file's `[nodes.*]` and `[fleets.*]`, as written."""
+    path: str | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        option = self.options[name]
+        if name in self.given:
+            return self.given[name]
+        if option.metavar is None:
+            return False
+        return () if option.repeat and option.default is None else option.default
+
+    def require(self, name: str) -> Any:
+        """The value of a setting that the command cannot do without."""
+        if self[name] in (None, ()):
+            option = self.options[name]
+            raise UsageError(f"--{name} {option.metavar} is missing: {option.help}.")
+        return self[name]
+
+
+def load(args: argparse.Namespace, environ: Mapping[str, str] = os.environ) -> Config:
+    """Read the options that `add_options` gave this command."""
+    options = {option.name: option for group in args.option_groups for option in group.options}
+    path = args.config or environ.get("STEADYFLEET_CONFIG") or None
+    document = _read_file(path) if path else {}
+    given, sources = {}, {}
+    for name, option in options.items():
+        for source, raw in (
+            (f"--{name}", getattr(args, name, None)),
+            (option.variable, environ.get(option.variable) or None),
+            (f"{path}: {name}", document.get(name)),
+        ):
+            if raw is not None:
+                given[name], sources[name] = parse(option, raw, source), source
+                break
+    tables = {name: document[name] for name in TABLES if name in document}
+    return Config(options, given, sources, tables, path)
+
+
+def parse(option: Option, raw: object, source: str) -> Any:
+    """Read one option's value, whether it is a flag's text or a TOML value."""
+    if option.repeat:
+        return tuple(_parse_one(option, item, source) for item in _as_list(raw))
+    return _parse_one(option, raw, source)
+
+
+def dashed(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """A table whose keys may be spelled `node_field` as well as `node-field`."""
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.replace("_", "-")
+        if name in result:
+            raise UsageError(f"{where}: {name} is set twice, in two spellings. Keep one.")
+        result[name] = value
+    return result
+
+
+def _as_list(raw: object) -> list[object]:
+    return raw if isinstance(raw, list) else [raw]
+
+
+def _parse_one(option: Option, raw: object, source: str) -> Any:
+    if option.name == "placement" and isinstance(raw, dict):
+        return raw
+    if isinstance(raw, list | dict):
+        raise UsageError(f"{source}: expected one value, not a list or a table.")
+    try:
+        return (switch if option.metavar is None else option.parse)(str(raw))
+    except ValueError as error:
+        got = "" if option.secret else f", not {str(raw)[:80]!r}"
+        raise UsageError(f"{source}: expected {error}{got}.") from None
+
+
+def _every_option() -> dict[str, Option]:
+    """The options of all commands, so that one file can serve them all."""
+    found = {}
+    for module in pkgutil.iter_modules(settings.__path__):
+        if module.name.endswith("_options"):
+            for value in vars(
+                importlib.import_module(f"{settings.__name__}.{module.name}")
+            ).values():
+                if isinstance(value, Group):
+                    found.update({option.name: option for option in value.options})
+    return found
+
+
+def _read_file(path: str) -> dict[str, Any]:
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise UsageError(f"{path}: over {MAX_FILE_BYTES >> 20} MiB. Is this the config file?")
+        encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        document = dashed(tomllib.loads(data.decode(encoding)), path)
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}. Check --config.") from None
+    except UnicodeDecodeError:
+        raise UsageError(f"{path}: not UTF-8 text. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise UsageError(
+            f'{path}: not valid TOML: {error}. Text needs quotes, as in capacity = "4/1s".'
+        ) from None
+    version = document.pop("version", VERSION)
+    if version != VERSION:
+        raise UsageError(
+            f"{path}: version {version!r}, but this steadyfleet reads version {VERSION}."
+            " Upgrade steadyfleet."
+        )
+    known = _every_option()
+    for key, value in document.items():
+        if key in TABLES:
+            if not isinstance(value, dict) or not all(isinstance(v, dict) for v in value.values()):
+                raise UsageError(f"{path}: write each of the {key} as a table, [{key}.NAME].")
+        elif key not in known:
+            hint = suggestion(key, [*known, *TABLES]) or " The keys are the flags in --help."
+            raise UsageError(f"{path}: there is no setting {key!r}.{hint}")
+        elif known[key].secret:
+            raise UsageError(f"{path}: {key} is a secret. Set {known[key].variable} instead.")
+    return document

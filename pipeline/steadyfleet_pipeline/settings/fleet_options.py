@@ -1,0 +1,37 @@
+"""The options that describe a fleet. The engine checks their values and fills in the defaults."""
+
+from steadyfleet_pipeline.settings.options import Group, Option, placement, whole_number
+
+NAME = Option("fleet", "NAME", "the fleet's name", default="default")
+
+FLEET_NAME = Group("fleet", (NAME,))
+"""For commands that only address a fleet."""
+
+RULE = (
+    Option("servers", "K", "how many servers the pool has (required)", whole_number),
+    Option("capacity", "RATE", "what one server handles, such as 4/1s or 3000/1m"),
+    Option("alpha", "A", "a server moves when S reaches A·S* + B (default: 1 with a rate, or 1.1)"),
+    Option("beta", "B", "see --alpha (default: 1% of the pool's capacity with a rate, or 1)"),
+    Option("epsilon", "E", "choose alpha and beta so that moves <= E·S* + O(k log k)"),
+    Option(
+        "cost",
+        "NAME",
+        "coverage, latency, overflow, shortfall or module:function"
+        " (default: shortfall with a rate, or latency)",
+    ),
+    Option(
+        "demand",
+        "MODEL",
+        "permanent, auto, window:1h, decay:10m, seasonal:7d or inflight"
+        " (default: auto with a rate, or permanent)",
+    ),
+    Option("interval", "TIME", "demand is counted per this time (default: the rate's, or 1m)"),
+    Option("timezone", "ZONE", "the zone whose days and weeks the traffic follows (default: UTC)"),
+    Option("utilization", "SHARE", "plan to use only this share of the capacity, such as 0.7"),
+    Option("move-time", "TIME", "how long a moved server serves nowhere (default: 0)"),
+    Option("min-stay", "TIME", "how long a server that has just arrived must stay (default: 0)"),
+    Option("placement", "us=3,eu=1", "where servers start (default: in the reserve)", placement),
+    Option("charge-moves", None, "add the distance from the start to S: the paper's σ′ of (20)"),
+)
+
+FLEET = Group("fleet", (NAME, *RULE))

@@ -1,0 +1,107 @@
+"""How a setting is declared: once, for its flag, its variable and its key in the config file."""
+
+import argparse
+import difflib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, slots=True)
+class Option:
+    """One setting: `--node-field`, `STEADYFLEET_NODE_FIELD` and the key `node-field`."""
+
+    name: str
+    metavar: str | None
+    """What the help calls the value. None makes the option a switch."""
+    help: str
+    parse: Callable[[str], Any] = str
+    """Reads the text. Raises ValueError with what it expected, such as "a whole number"."""
+    default: Any = None
+    repeat: bool = False
+    """The flag may be given several times, or the key hold a list. The value is then a tuple."""
+    secret: bool = False
+    """Comes from the environment only: flags show in `ps`, and config files get committed."""
+
+    @property
+    def variable(self) -> str:
+        return "STEADYFLEET_" + self.name.upper().replace("-", "_")
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """Options that the help lists under one title."""
+
+    title: str
+    options: tuple[Option, ...]
+
+
+def add_options(parser: argparse.ArgumentParser, *groups: Group) -> None:
+    """Give a command `--config` and the flags of these groups. `config.load` reads them back."""
+    parser.add_argument("--config", metavar="FILE", help="a TOML file with these flags as keys")
+    parser.set_defaults(option_groups=groups)
+    for group in groups:
+        section = parser.add_argument_group(group.title)
+        for option in group.options:
+            if option.secret:
+                continue
+            text = option.help.replace("%", "%%")
+            flag = f"--{option.name}"
+            if option.metavar is None:
+                section.add_argument(
+                    flag, dest=option.name, action="store_const", const="true", help=text
+                )
+                continue
+            if option.default not in (None, ()):
+                text += f" (default: {option.default})".replace("%", "%%")
+            action = "append" if option.repeat else "store"
+            section.add_argument(
+                flag, dest=option.name, metavar=option.metavar, action=action, help=text
+            )
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or nothing where none is near."""
+    near = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {near[0]}?" if near else ""
+
+
+def whole_number(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise ValueError("a whole number") from None
+
+
+def switch(text: str) -> bool:
+    word = text.strip().lower()
+    if word in ("true", "yes", "on", "1"):
+        return True
+    if word in ("false", "no", "off", "0"):
+        return False
+    raise ValueError("true or false")
+
+
+def one_of(*choices: str) -> Callable[[str], str]:
+    """A parser that takes these words, in any letter case."""
+
+    def parse(text: str) -> str:
+        for choice in choices:
+            if text.strip().lower() == choice.lower():
+                return choice
+        raise ValueError("one of " + ", ".join(choices))
+
+    return parse
+
+
+def placement(text: str) -> dict[str, int]:
+    """Read `us=3,eu=1`."""
+    servers: dict[str, int] = {}
+    for part in filter(str.strip, text.split(",")):
+        node, _, count = (piece.strip() for piece in part.rpartition("="))
+        if not node or not count.isdecimal():
+            raise ValueError("nodes with their servers, such as us=3,eu=1")
+        if node in servers:
+            raise ValueError(f"each node once, but {node!r} is there twice")
+        servers[node] = int(count)
+    return servers
