@@ -1,0 +1,57 @@
+"""The options that say where Kafka is and how to log in."""
+
+import re
+
+from steadyfleet_pipeline.settings.options import Group, Option, one_of
+
+_ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(?:\.[\w-]{1,63})*\.?)(?::([0-9]{1,5}))?")
+DEFAULT_PORT = 9092
+
+
+def brokers(text: str) -> str:
+    """Read `a:9092,b`, and fill in the port."""
+    addresses = []
+    for part in text.split(","):
+        found = _ADDRESS.fullmatch(part.strip())
+        if not found or not 0 < int(found[2] or DEFAULT_PORT) < 65536:
+            raise ValueError("HOST:PORT, or several with commas between them")
+        addresses.append(f"{found[1]}:{found[2] or DEFAULT_PORT}")
+    return ",".join(addresses)
+
+
+def topic_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", text) or text in (".", ".."):
+        raise ValueError("a topic's name: up to 249 letters, digits, dots, dashes and underscores")
+    return text
+
+
+TOPIC = Group(
+    "requests", (Option("topic", "TOPIC", "the topic of requests", topic_name, repeat=True),)
+)
+
+KAFKA = Group(
+    "Kafka",
+    (
+        Option(
+            "broker", "HOST:PORT", "a broker, or several with commas", brokers, "localhost:9092"
+        ),
+        Option("tls", None, "connect with TLS (any other --tls flag implies it)"),
+        Option("tls-ca", "FILE", "the authorities to trust, as PEM (default: the system's)"),
+        Option("tls-cert", "FILE", "our certificate for mutual TLS, as PEM"),
+        Option("tls-key", "FILE", "its key, unless --tls-cert holds that too"),
+        Option("tls-key-password", "TEXT", "the password of an encrypted key", secret=True),
+        Option(
+            "sasl-mechanism",
+            "NAME",
+            "PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512 (default: PLAIN)",
+            one_of("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"),
+        ),
+        Option("sasl-username", "NAME", "log in with SASL as this user"),
+        Option("sasl-password", "TEXT", "that user's password", secret=True),
+        Option(
+            "sasl-password-file",
+            "FILE",
+            "a file that holds the password (or set STEADYFLEET_SASL_PASSWORD)",
+        ),
+    ),
+)
