@@ -35,3 +35,11 @@ RULE = (
 )
 
 FLEET = Group("fleet", (NAME, *RULE))
+
+NODE = (
+    Option("min", "N", "the fewest servers that the node holds", whole_number),
+    Option("max", "N", "the most servers that the node holds", whole_number),
+    Option("priority", "P", "a factor on the node's cost"),
+    *(option for option in RULE if option.name in ("capacity", "cost", "move-time")),
+)
+"""The keys of `[nodes.NAME]`."""

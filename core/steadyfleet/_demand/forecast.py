@@ -1,0 +1,182 @@
+"""`decay`, `seasonal` and `auto`: demand as a forecast of the next interval."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from steadyfleet._demand.means import Profile, Recent
+from steadyfleet._demand.slots import Rate
+from steadyfleet._demand.tally import padded
+from steadyfleet._records import Floats, Ints
+from steadyfleet._rule import Rule
+from steadyfleet._units import DAY, WEEK
+
+_HALF_LIVES = (1, 4, 16, 64, 256)
+_ERROR_MEMORY = 1 - 1 / 200
+"""`auto` weighs its means by their errors over about the last 200 intervals."""
+_FIT_STEPS = 4
+
+
+class _Forecast(Rate):
+    """A model made of fading means and of profiles."""
+
+    STATE = ("recent",)
+
+    def __init__(
+        self, rule: Rule, width: int, half_lives: Sequence[float], memory: int, patience: int
+    ) -> None:
+        super().__init__(rule, width, memory, patience)
+        self.recent = Recent(half_lives, least=self.scale)
+        self.profiles: tuple[Profile, ...] = ()
+        self.step = self.scale * float(self.recent.steps()[0])
+
+    def keep(self, nodes: Ints) -> None:
+        self.recent.keep(len(self.count), nodes)
+        for profile in self.profiles:
+            profile.keep(nodes)
+        super().keep(nodes)
+
+    def _absorb(self, nodes: Ints, weights: Floats, ages: Ints) -> Floats:
+        for profile in self.profiles:
+            profile.absorb(len(self.count), nodes, weights, self.slot - ages)
+        return self.recent.absorb(len(self.count), nodes, weights, ages)
+
+    def _close(self, slot: int, arrived: Floats, watched: float) -> None:
+        self.recent.close(arrived, watched, self.slot - slot - 1)
+        for profile in self.profiles:
+            profile.close(slot, arrived, watched, self.slot - slot - 1)
+
+    def _expect(self, per_slot: Floats, step: float) -> None:
+        """Forecast this much, and let each request beyond it add `step`."""
+        self.floor = per_slot * self.scale
+        self.base = self.floor * (1 - step)
+        self.step = step * self.scale
+
+
+def _ahead(forecast: Callable[[int], Floats], lead: int, leads: Mapping[int, int]) -> Floats:
+    """Each node's forecast for the time when a server sent now would start to serve there."""
+    result = forecast(lead)
+    for own in set(leads.values()):
+        nodes = [node for node, time in leads.items() if time == own]
+        result[..., nodes] = forecast(own)[..., nodes]
+    return result
+
+
+class Decay(_Forecast):
+    """The recent rate, with a half-life."""
+
+    def __init__(self, rule: Rule) -> None:
+        width = min(rule.interval_ms, rule.span_ms // 4)
+        half_life = rule.span_ms / width
+        super().__init__(rule, width, [half_life], int(30 * half_life), int(10 * half_life))
+
+    def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
+        sums, step = self.recent.sums[0], float(self.recent.steps()[0])
+        self._expect(self.recent.means()[0], step)
+        self.base = sums * (self.recent.fade[0] * self.step)
+
+
+class Seasonal(_Forecast):
+    """What this time of the period brought before, plus by how much that has lately been off."""
+
+    STATE = ("profile", "surprise")
+
+    def __init__(self, rule: Rule) -> None:
+        width = rule.interval_ms
+        super().__init__(rule, width, [8], max(4 * rule.span_ms // width, 256), patience=256)
+        self.profile = Profile(rule.span_ms, width, rule.zone)
+        self.profiles = (self.profile,)
+        self.surprise = Recent([8])
+
+    def keep(self, nodes: Ints) -> None:
+        self.surprise.keep(len(self.count), nodes)
+        super().keep(nodes)
+
+    def _close(self, slot: int, arrived: Floats, watched: float) -> None:
+        expected = self.profile.expect(slot, 0, otherwise=arrived)
+        self.surprise.close(arrived - expected, watched, self.slot - slot - 1)
+        super()._close(slot, arrived, watched)
+
+    def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
+        recent, surprise = self.recent.means()[0], self.surprise.means()[0]
+
+        def forecast(lead: int) -> Floats:
+            usual = self.profile.expect(self.slot, lead, otherwise=recent - surprise)
+            return np.maximum(usual + surprise, 0)
+
+        self._expect(_ahead(forecast, lead, leads), float(self.recent.steps()[0]))
+
+
+class Auto(_Forecast):
+    """A blend of five half-lives and the daily and weekly profiles.
+
+    The weights are shared by all nodes, are never negative, add up to 1, and follow whichever blend
+    has lately had the least squared error.
+    """
+
+    STATE = ("daily", "weekly", "weights", "errors", "bets", "bet_at", "due")
+
+    def __init__(self, rule: Rule) -> None:
+        width = rule.interval_ms
+        super().__init__(rule, width, _HALF_LIVES, max(15 * DAY // width, 256), patience=256)
+        self.daily, self.weekly = (Profile(period, width, rule.zone) for period in (DAY, WEEK))
+        self.profiles = (self.daily, self.weekly)
+        size = len(_HALF_LIVES) + len(self.profiles)
+        self.weights: Floats = np.full(size, 1 / size)
+        self.errors: Floats = np.zeros((size, size))
+        """Σ error · error for each pair of means, fading."""
+        self.bets: Floats = np.zeros((size, 0))
+        """What each mean foretold, in the slot `bet_at`, for the slot `due`."""
+        self.bet_at = 0
+        self.due: int | None = None
+
+    def keep(self, nodes: Ints) -> None:
+        self.bets = padded(self.bets, len(self.count)).take(nodes, axis=1)
+        super().keep(nodes)
+
+    def _close(self, slot: int, arrived: Floats, watched: float) -> None:
+        super()._close(slot, arrived, watched)
+        if self.due is not None and self.due < self.slot:
+            missed = padded(self.bets, len(arrived)) - (arrived if self.due == slot else 0)
+            # Plain einsum, since BLAS rounds differently from one processor to the next.
+            products = np.einsum("in,jn->ij", missed, missed)
+            self.errors = self.errors * _ERROR_MEMORY ** (self.due + 1 - self.bet_at) + products
+            self.weights = _refit(self.errors, self.weights)
+            self.due = None
+
+    def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
+        recent = self.recent.means()
+
+        def means(lead: int) -> Floats:
+            # A profile with no history yet stands on the next shorter one.
+            daily = self.daily.expect(self.slot, lead, otherwise=recent[-1])
+            return np.vstack((recent, daily, self.weekly.expect(self.slot, lead, otherwise=daily)))
+
+        foretold = _ahead(means, lead, leads)
+        if self.due is None:
+            # The means are judged at the distance at which they are used.
+            self.bets, self.bet_at = foretold, self.slot
+            self.due = self.slot + round(lead / self.width)
+        step = (self.weights[: len(recent)] * self.recent.steps()).sum()
+        self._expect((self.weights[:, None] * foretold).sum(axis=0), float(step))
+
+
+def _refit(errors: Floats, start: Floats) -> Floats:
+    """Lower wᵀ·errors·w by shifting weight from the worst mean in use to the best, a few times.
+
+    The errors change little from one slot to the next, so a few steps keep up with the optimum.
+    """
+    weights, products = start.tolist(), errors.tolist()
+    slopes = (errors * start).sum(axis=1).tolist()
+    for _ in range(_FIT_STEPS):
+        best = slopes.index(min(slopes))
+        worst = max((i for i, weight in enumerate(weights) if weight > 0), key=slopes.__getitem__)
+        up, down = products[best], products[worst]
+        curve = up[best] + down[worst] - 2 * up[worst]
+        if slopes[worst] <= slopes[best] or curve <= 1e-12 * up[best]:
+            break
+        shift = min(weights[worst], (slopes[worst] - slopes[best]) / curve)
+        weights[best] += shift
+        weights[worst] -= shift
+        slopes = [s + shift * (a - b) for s, a, b in zip(slopes, up, down, strict=True)]
+    return np.array(weights)

@@ -1,0 +1,86 @@
+"""Counting requests by node, so that every batching gives the same floats."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet._rule import Rule
+from steadyfleet._snapshot import Stateful
+
+Array = TypeVar("Array", bound=NDArray[Any])
+
+_EXACT = 2.0**53
+
+
+def padded(array: Array, size: int, fill: float = 0) -> Array:
+    """The array with room for `size` nodes along its last axis."""
+    if array.shape[-1] == size:
+        return array
+    wider = np.full((*array.shape[:-1], size), fill, array.dtype)
+    wider[..., : array.shape[-1]] = array
+    return wider  # type: ignore[return-value]
+
+
+class Tally(Stateful):
+    """`permanent` demand, which is the paper's, and the base of every other model."""
+
+    STATE = ("count",)
+
+    def __init__(self, rule: Rule) -> None:
+        self.count: Floats = np.zeros(0)
+        self.noise = 1.0
+
+    def grow(self, size: int) -> None:
+        self.count = padded(self.count, size)
+
+    def level(self, count: Floats, at: Index = ALL) -> Floats:
+        """The demand of the nodes `at` if they had these counts. It never falls as they grow."""
+        return count
+
+    def demand(self, size: int | None = None) -> Floats:
+        """y of the first `size` nodes, or of all."""
+        return self.level(self.count[:size].copy(), slice(size))
+
+    def totals(self, nodes: Ints, weights: Floats | None) -> Floats:
+        """Every node's count after these requests, none of which is negative."""
+        count = self.count.copy()
+        # Unlike `bincount`, this adds in order, so a batch's edges leave no trace in the rounding.
+        np.add.at(count, nodes, 1.0 if weights is None else weights)
+        return count
+
+    def running(self, nodes: Ints, weights: Floats | None) -> tuple[Floats, Ints]:
+        """For each request: its node's count after it, and that node's request before it or -1."""
+        size = len(nodes)
+        # numpy sorts 16-bit keys in linear time.
+        order = (nodes.astype(np.uint16) if len(self.count) <= 1 << 16 else nodes).argsort(
+            kind="stable"
+        )
+        grouped = nodes[order]
+        opens = np.empty(size, bool)
+        opens[0] = True
+        np.not_equal(grouped[1:], grouped[:-1], out=opens[1:])
+        earlier = np.empty(size, np.int64)
+        earlier[order[1:]] = order[:-1]
+        earlier[order[opens]] = -1
+
+        start = self.count[grouped]
+        steps = np.ones(size) if weights is None else weights[order]
+        if _are_whole(start) and (weights is None or (_are_whole(steps) and steps.min() >= 0)):
+            sums = steps.cumsum()
+            if sums[-1] + start.max() < _EXACT:  # whole numbers add up alike in any order
+                counts = np.empty(size)
+                counts[order] = start + sums - np.maximum.accumulate((sums - steps) * opens)
+                return counts, earlier
+        one_by_one = self.count[nodes].tolist()
+        amounts = [1.0] * size if weights is None else weights.tolist()
+        for row, (before, weight) in enumerate(zip(earlier.tolist(), amounts, strict=True)):
+            count = one_by_one[row if before < 0 else before] + weight
+            # An end whose beginning was never seen must not hide a later request.
+            one_by_one[row] = count if count > 0 else 0.0
+        return np.array(one_by_one), earlier
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool((values == np.floor(values)).all())

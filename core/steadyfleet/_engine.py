@@ -1,0 +1,301 @@
+"""The way of a request: through the clock, into the demand, past the screen, to a decision."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet._demand import demand_model
+from steadyfleet._demand.inflight import InFlight
+from steadyfleet._demand.slots import Rate, Timed
+from steadyfleet._limits import MAX_NODES, NO_TIME
+from steadyfleet._placement.board import Board
+from steadyfleet._placement.optimum import Optimum
+from steadyfleet._placement.screen import Screen
+from steadyfleet._pool import Pool
+from steadyfleet._records import Floats, Ints, Reason
+from steadyfleet._requests import Requests
+from steadyfleet._rule import Rule, check_name
+from steadyfleet._snapshot import Stateful
+
+_NEVER = 2**62
+_FEWEST, _FEW, _MANY, _MOST = 64, 256, 4096, 1 << 20
+"""Sizes of a stride: above `_FEW` it is tried whole, and up to `_MANY` request by request."""
+_FORGET_EVERY = 16
+"""Idle nodes are looked for once in this many slots."""
+
+
+class Engine(Stateful):
+    """Feeds the demand, and has the pool decide wherever the bound may have failed."""
+
+    STATE = ("pool", "demand", "now", "rejected", "settled")
+
+    def __init__(self, name: str, rule: Rule) -> None:
+        self.pool = Pool(name, rule)
+        self.demand = demand_model(rule)
+        self.now: int | None = None
+        self.rejected: dict[str, int] = {}
+        self.settled = False
+        # The rest only saves time. No move depends on it, so it is not in snapshots.
+        self._optimum: Optimum | None = None
+        self._screen: Screen | None = None
+        self._stride = _FEW
+        self._ids: Ints | None = None
+        """Our index of each name of the batch being fed, or -1."""
+
+    def add(self, names: Iterable[str]) -> None:
+        self.pool.add(names)
+        self.demand.grow(len(self.pool.names))
+
+    def board(self, known: int | None = None) -> Board:
+        return self.pool.board(self.demand.demand(known), self.demand.noise)
+
+    def settle(self, reason: Reason) -> None:
+        """Meet the limits and then the bound, after anything about them has changed."""
+        self.pool.limits_changed()
+        self.pool.meet_limits(self.board(), self.now, reason)
+        self._decide()
+        self.settled = True
+
+    def feed(self, requests: Requests, names: Sequence[str]) -> None:
+        """Count requests in order. Their `nodes` are indexes into `names`."""
+        self._ids = self._look_up(names)
+        for unknown in (self._ids < 0).nonzero()[0].tolist():
+            check_name(names[unknown])
+        if not self.settled:
+            self.settle("limit")
+        rule = self.pool.rule
+        if not rule.clocked or (requests.times is None and self.now is None):
+            requests.clock = requests.times
+            self._admit(self._dated(requests), names)
+            return
+        requests = self._dated(self._clocked(requests))
+        clock, start = requests.clock, 0
+        assert clock is not None
+        while start < len(clock):
+            now = int(clock[start])
+            if now == NO_TIME:
+                until = now + 1
+            else:
+                self._wake(now)
+                # A move in this stretch must not begin a stay that also ends in it.
+                until = min(self._next_event(), now + (rule.min_stay_ms or _NEVER))
+            end = int(clock.searchsorted(until))
+            self._admit(requests[start:end], names)
+            start = end
+
+    def advance(self, time: int) -> None:
+        """Let time pass: requests end, stays run out, and slots close, each at its own time."""
+        if self.now is None or time < self.now:
+            return
+        demand, stay = self.demand, self.pool.rule.min_stay_ms or _NEVER
+        while True:
+            event = self._next_event()
+            if isinstance(demand, InFlight) and len(demand.end_times):
+                first = int(demand.end_times[0])
+                if first <= (until := min(event, time, first + stay)):
+                    times, nodes, weights = demand.take_ends(until)
+                    self._count(nodes, weights, times, np.zeros(len(nodes), bool))
+                    continue
+            if event > time:
+                break
+            self.now = max(self.now, event)
+            if (stays := self.pool.controls.stays) and stays[0][0] <= event:
+                self.pool.release(event)
+            if (
+                isinstance(demand, Timed)
+                and demand.born is not None
+                and demand.next_edge() <= event
+            ):
+                self._turn(demand, event // demand.width)
+            else:
+                self._decide()
+        self.now = time
+
+    def _next_event(self) -> int:
+        demand, stays = self.demand, self.pool.controls.stays
+        edge = (
+            demand.next_edge() if isinstance(demand, Timed) and demand.born is not None else _NEVER
+        )
+        return min(edge, int(stays[0][0])) if stays else edge
+
+    def _wake(self, time: int) -> None:
+        """Bring the clock to a request's time, and open its slot."""
+        self.advance(time)
+        self.now = time
+        if isinstance(demand := self.demand, Timed):
+            slot = time // demand.width
+            if demand.born is None:
+                demand.born, demand.slot = time, slot
+                demand.seen[:] = slot
+            elif slot > demand.slot:  # a silence has spaced the edges out
+                self._turn(demand, slot)
+            demand.silent = 0
+
+    def _turn(self, demand: Timed, slot: int) -> None:
+        """A slot's edge: recompute the demand, forget idle nodes, and decide."""
+        pool, rule = self.pool, self.pool.rule
+        sweep = slot // _FORGET_EVERY > demand.slot // _FORGET_EVERY
+        leads = {
+            pool.index[name]: node.move_time_ms
+            for name, node in rule.nodes.items()
+            if node.move_time_ms != rule.move_time_ms
+        }
+        demand.turn(slot, rule.move_time_ms, leads)
+        if sweep and len(idle := demand.idle()):
+            kept = np.ones(len(pool.x), bool)
+            kept[idle] = pool.x[idle] > 0
+            kept[[pool.index[name] for name in pool.needed()]] = True
+            if not kept.all():
+                pool.keep(kept.nonzero()[0])
+                demand.keep(kept.nonzero()[0])
+                self._ids = None
+        assert demand.born is not None
+        self._decide(spend=slot * demand.width - demand.born >= rule.interval_ms)
+
+    def _clocked(self, requests: Requests) -> Requests:
+        """Give each request the latest time seen so far. One with no time takes that as its own."""
+        times = np.full(len(requests), NO_TIME) if requests.times is None else requests.times
+        start = NO_TIME if self.now is None else self.now
+        if len(times) and times[0] >= start and (times[1:] >= times[:-1]).all():
+            requests.times = requests.clock = times
+        else:
+            requests.clock = np.maximum.accumulate(np.maximum(times, start))
+            requests.times = np.where(times == NO_TIME, requests.clock, times)
+        return requests
+
+    def _dated(self, requests: Requests) -> Requests:
+        """Leave out the requests that need a time and came before the fleet knew any."""
+        clock, durations = requests.clock, requests.durations
+        if not len(requests) or (clock is not None and clock[0] != NO_TIME):
+            return requests
+        undated = np.ones(len(requests), bool) if clock is None else clock == NO_TIME
+        if self.pool.rule.needs_time:
+            return self._without(requests, undated, "missing_time")
+        if durations is not None:
+            return self._without(requests, undated & (durations >= 0), "missing_time")
+        return requests
+
+    def _admit(self, requests: Requests, names: Sequence[str]) -> None:
+        """Count requests between which the clock has nothing to do."""
+        demand, clock = self.demand, requests.clock
+        if not len(requests):
+            return
+        last = NO_TIME if clock is None else int(clock[-1])
+        late = requests.times is not clock
+        if late and isinstance(demand, Timed):
+            requests = self._without(requests, demand.too_late(requests), "late")
+        known = len(self.pool.names)
+        requests = self._identify(requests, names)
+        nodes, weights, times = requests.nodes, requests.weights, requests.clock
+        begins = None
+        if isinstance(demand, Timed):
+            demand.weigh(len(nodes), weights)
+        if isinstance(demand, InFlight) and times is not None:
+            nodes, weights, times, begins = demand.with_ends(requests, last)
+        elif isinstance(demand, Rate) and late:
+            weights = demand.backdate(requests)
+        self._count(nodes, weights, times, begins, known)
+        if clock is not None:
+            stamps = clock if last != NO_TIME else clock[clock != NO_TIME]
+            self.now = int(stamps[-1]) if len(stamps) else self.now
+
+    def _identify(self, requests: Requests, names: Sequence[str]) -> Requests:
+        """Put our own indexes in place of the batch's. New nodes are numbered as they appear."""
+        if self._ids is None:
+            self._ids = self._look_up(names)
+        ids = self._ids.take(requests.nodes)
+        if len(ids) and ids.min() < 0:
+            distinct, first = np.unique(requests.nodes[ids < 0], return_index=True)
+            new = dict.fromkeys(names[i] for i in distinct[first.argsort()].tolist())
+            room = max(MAX_NODES - len(self.pool.names), 0)
+            self.add([name for name in new if name not in self.pool.index][:room])
+            self._ids[distinct] = self._look_up([names[i] for i in distinct.tolist()])
+            ids = self._ids.take(requests.nodes)
+            requests.nodes = ids
+            return self._without(requests, ids < 0, "too_many_nodes")
+        requests.nodes = ids
+        return requests
+
+    def _look_up(self, names: Sequence[str]) -> Ints:
+        find = self.pool.index.get
+        return np.array([find(name, -1) for name in names], np.int64)
+
+    def _without(self, requests: Requests, bad: NDArray[np.bool_], reason: str) -> Requests:
+        if not (count := int(np.count_nonzero(bad))):
+            return requests
+        self.rejected[reason] = self.rejected.get(reason, 0) + count
+        return requests[~bad]
+
+    def _count(
+        self,
+        nodes: Ints,
+        weights: Floats | None,
+        times: Ints | None,
+        begins: NDArray[np.bool_] | None = None,
+        known: int | None = None,
+    ) -> None:
+        """Take steps in order, and decide after each one that the screen cannot vouch for.
+
+        `begins` marks the steps that are requests. Nodes from the index `known` on are new, and
+        take no part in a decision before their first step.
+        """
+        pool, demand = self.pool, self.demand
+        known = len(pool.names) if known is None else known
+        grows = weights is None or not isinstance(demand, InFlight)
+        start = 0
+        while start < len(nodes):
+            end = min(start + self._stride, len(nodes))
+            part, amounts = nodes[start:end], None if weights is None else weights[start:end]
+            screen = None if pool.controls.paused else self._ready_screen(known)
+            doubt = None
+            if not (grows and len(part) > _FEW and self._skip_whole(screen, part, amounts)):
+                if len(part) > _MANY:
+                    self._stride = max(len(part) // 4, _MANY) if grows else _MANY
+                    continue
+                counts, earlier = demand.running(part, amounts)
+                if screen:
+                    doubt = screen.first_doubt(part, demand.level(counts, part), earlier)
+                if doubt is not None:
+                    end, part = start + doubt + 1, part[: doubt + 1]
+                demand.count[part] = counts[: len(part)]  # of repeated nodes, the last one stays
+            pool.requests += len(part) if begins is None else int(begins[start:end].sum())
+            if known < len(pool.names):
+                known = max(known, int(part.max()) + 1)
+            if doubt is None:
+                self._stride = min(max(self._stride, 2 * len(part)), _MOST)
+            else:
+                self._stride = max(self._stride // 2, _FEWEST)
+                self._decide(known, None if times is None else times[:end])
+            start = end
+
+    def _skip_whole(self, screen: Screen | None, nodes: Ints, weights: Floats | None) -> bool:
+        """Count these requests at once if the bound holds whatever their order."""
+        demand = self.demand
+        counts = demand.totals(nodes, weights)
+        if screen:
+            touched = np.zeros(len(counts), bool) if weights is not None else counts != demand.count
+            if weights is not None:
+                touched[nodes] = True  # even a request of weight 0 makes its node known
+            changed = touched.nonzero()[0]
+            if not screen.passes_growth(changed, demand.level(counts[changed], changed)):
+                return False
+        demand.count = counts
+        return True
+
+    def _ready_screen(self, known: int) -> Screen:
+        pool = self.pool
+        if self._screen is None:
+            self._screen = Screen(pool.rule, pool.x, self._optimum or Optimum(self.board(known)))
+            self._optimum = None
+        self._screen.cover(pool.terms(self.demand.noise), pool.x)
+        return self._screen
+
+    def _decide(
+        self, known: int | None = None, times: Ints | None = None, spend: bool = False
+    ) -> None:
+        """Apply the rule now, or at the last of these times."""
+        time = self.now if times is None else int(times[-1])
+        time = None if time == NO_TIME else time
+        self._optimum = self.pool.keep_bound(self.board(known), time, spend)
+        self._screen = None

@@ -1,0 +1,302 @@
+"""A fleet as its users see it."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from steadyfleet import _snapshot
+from steadyfleet._demand import demand_model
+from steadyfleet._engine import Engine
+from steadyfleet._limits import MAX_NODES, MAX_TIME, MIN_TIME
+from steadyfleet._placement.board import RESERVE
+from steadyfleet._placement.optimum import Optimum
+from steadyfleet._records import Move, Reason, SettingsError, SnapshotError, Summary
+from steadyfleet._requests import gather
+from steadyfleet._rule import Rule, check_name, check_placement, whole
+from steadyfleet._settings import CostFunction, Settings
+
+
+class Fleet:
+    """A pool of servers that follows its requests.
+
+    Every method that can move a server returns the moves. They depend only on the order of
+    requests and commands: never on how requests are batched, nor on snapshots. A method that
+    refuses its arguments raises ValueError and leaves the fleet as it was.
+
+    >>> fleet = Fleet(Settings(servers=1, cost="coverage", alpha=1, beta=3, placement={"us": 1}))
+    >>> fleet.feed(["eu", "eu"])
+    []
+    >>> [(move.source, move.target) for move in fleet.request("eu")]
+    [('us', 'eu')]
+    """
+
+    def __init__(self, settings: Settings, name: str = "default") -> None:
+        self._settings = settings
+        self._engine = Engine(name, settings.rule)
+        self._pool = self._engine.pool
+        self._engine.add(_named(settings.rule))
+        self._pool.x = self._pool.spread(settings.rule.placement)
+
+    @property
+    def name(self) -> str:
+        return self._pool.name
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def requests(self) -> int:
+        return self._pool.requests
+
+    @property
+    def moves(self) -> int:
+        return sum(self._pool.moves.values())
+
+    @property
+    def placement(self) -> dict[str, int]:
+        """The servers of each node that has any."""
+        x, names = self._pool.x, self._pool.names
+        held = x.nonzero()[0]
+        return dict(sorted(zip([names[i] for i in held.tolist()], x[held].tolist(), strict=True)))
+
+    def request(
+        self, node: str, weight: float = 1, time: int | None = None, duration: int | None = None
+    ) -> list[Move]:
+        """Count one request. Its time (since the epoch) and its duration are in milliseconds."""
+        return self.feed(
+            [node],
+            None if weight == 1 else [weight],
+            None if time is None else [time],
+            None if duration is None else [duration],
+        )
+
+    def feed(
+        self,
+        nodes: Sequence[str] | ArrayLike,
+        weights: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        durations: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> list[Move]:
+        """Count requests in order. `nodes` holds names, or, much faster, indexes into `names`.
+
+        The clock is the latest time seen, so merge several streams by time first. A request with
+        the time `NO_TIME` counts at the clock's, and a negative duration stands for none.
+        """
+        rule = self._pool.rule
+        requests, names = gather(nodes, weights, times, durations, names, rule.demand == "inflight")
+        if rule.needs_time and times is None and self._engine.now is None and len(requests):
+            raise ValueError("these settings need each request's time, in epoch milliseconds.")
+        self._engine.feed(requests, names)
+        return self._sent()
+
+    def advance(self, time: int) -> list[Move]:
+        """Let time pass with no request. The clock starts only with the first request."""
+        if not MIN_TIME <= time <= MAX_TIME:
+            raise ValueError("time must be epoch milliseconds, from the year 1 to 9999.")
+        self._start()
+        self._engine.advance(int(time))
+        return self._sent()
+
+    def settle(self) -> list[Move]:
+        """Make the moves that a new fleet's limits call for, without waiting for a request."""
+        self._start()
+        return self._sent()
+
+    def pause(self) -> list[Move]:
+        """Go on counting, but move servers only for commands and limits."""
+        return self._order(paused=True)
+
+    def resume(self) -> list[Move]:
+        return self._order(paused=False)
+
+    def drain(self, node: str) -> list[Move]:
+        """Take all servers from a node, whatever its `min`, and give it none until `undrain`."""
+        controls = self._pool.controls
+        if check_name(node) in controls.pinned:
+            raise SettingsError(f"{node!r} is pinned. Unpin it first.")
+        return self._order(drained=sorted({*controls.drained, node}))
+
+    def undrain(self, node: str) -> list[Move]:
+        drained = self._pool.controls.drained
+        if node not in drained:
+            raise SettingsError(f"{node!r} is not drained.{_listing('Drained', drained)}")
+        return self._order(drained=[name for name in drained if name != node])
+
+    def pin(self, node: str, servers: int) -> list[Move]:
+        """Hold a node at this many servers, whatever its `min` and `max`, until `unpin`."""
+        controls = self._pool.controls
+        if check_name(node) in controls.drained:
+            raise SettingsError(f"{node!r} is drained. Undrain it first.")
+        if controls.allowed is not None and node not in controls.allowed:
+            raise SettingsError(
+                f"{node!r} may hold no servers.{_listing('Allowed', controls.allowed)}"
+            )
+        return self._order(pinned=controls.pinned | {node: whole("a pin", servers)})
+
+    def unpin(self, node: str) -> list[Move]:
+        pinned = self._pool.controls.pinned
+        if node not in pinned:
+            raise SettingsError(f"{node!r} is not pinned.{_listing('Pinned', pinned)}")
+        return self._order(pinned={name: n for name, n in pinned.items() if name != node})
+
+    def restrict(self, nodes: Iterable[str] | None) -> list[Move]:
+        """Let only these nodes hold servers, or all again if None."""
+        return self._order(allowed=None if nodes is None else sorted(set(map(check_name, nodes))))
+
+    def resize(self, servers: int) -> list[Move]:
+        """Change k. New servers join the reserve; those that leave are the ones missed least."""
+        return self.configure(dataclasses.replace(self._settings, servers=servers, placement={}))
+
+    def adopt(self, placement: Mapping[str, int]) -> list[Move]:
+        """Take this as the placement. Unless the fleet is paused, the rule then goes on from it."""
+        goal = check_placement(placement, self._pool.rule.servers)
+        self._check_room(goal)
+        self._start()
+        self._engine.add(sorted(goal))
+        self._pool.controls.stays = []
+        self._pool.limits_changed()
+        self._pool.reach(self._engine.board(), self._pool.spread(goal), self._engine.now)
+        self._engine.settle("limit")
+        return self._sent()
+
+    def configure(self, settings: Settings, reset_demand: bool = False) -> list[Move]:
+        """Go on from the present placement under new settings.
+
+        Another demand model, interval or time zone cannot keep the demand counted so far. Such a
+        change is refused unless `reset_demand` allows it.
+        """
+        old, new = self._pool.rule, settings.rule
+        keeps = _demand_key(old) == _demand_key(new)
+        if not keeps and not reset_demand:
+            raise SettingsError(
+                "another demand model, interval or time zone cannot keep the demand counted so"
+                " far. Allow the demand to be reset, or leave those settings as they are."
+            )
+        _check_minimums(self._pool.controls.minimums(new), new)
+        self._check_room(_named(new))
+        self._start()
+        self._settings, self._pool.rule = settings, new
+        if not keeps:
+            self._engine.demand = demand_model(new)
+        if not new.min_stay_ms:
+            self._pool.controls.stays = []
+        self._engine.add(_named(new))
+        return self._settle("command" if new.servers != old.servers else "limit")
+
+    def restate(self, placement: Mapping[str, int], moves: Mapping[str, int]) -> None:
+        """Overrule the fleet with a placement and move counts (by reason) that were published.
+
+        After a crash, the requests since the last snapshot are fed again. Another version or
+        processor may then round a close call differently, but what was published is a fact.
+        """
+        goal = {node: count for node, count in placement.items() if count}
+        self._pool.moves = {reason: count for reason, count in moves.items() if count}
+        if check_placement(goal, self._pool.rule.servers) != self.placement:
+            self._engine.add(sorted(goal))
+            self._pool.x = self._pool.spread(goal)
+            self._pool.controls.stays = []
+            self._pool.limits_changed()
+            self._engine.settled = False
+
+    def summary(self) -> Summary:
+        pool, board = self._pool, self._engine.board()
+        optimum = Optimum(board).cost
+        taker = board.taker()
+        neediest = None
+        if taker is not None and board.pays(RESERVE, taker):
+            neediest = pool.names[taker], float(board.gain[taker])
+        return Summary(
+            fleet=pool.name,
+            servers=pool.rule.servers,
+            reserve=board.reserve,
+            requests=pool.requests,
+            moves=self.moves,
+            service_cost=board.total,
+            optimal_cost=optimum,
+            threshold=pool.rule.threshold(optimum),
+            placement=self.placement,
+            demand=dict(zip(pool.names, np.asarray(board.y).tolist(), strict=True)),
+            rejected=dict(self._engine.rejected),
+            moves_by_reason=dict(pool.moves),
+            time=self._engine.now,
+            paused=pool.controls.paused,
+            drained=tuple(pool.controls.drained),
+            pinned=dict(pool.controls.pinned),
+            neediest=neediest,
+        )
+
+    def snapshot(self) -> bytes:
+        """The whole fleet, with a version and a checksum."""
+        return _snapshot.pack({"settings": self._settings.to_dict(), **self._engine.save()})
+
+    @classmethod
+    def restore(cls, data: bytes, costs: Mapping[str, CostFunction] | None = None) -> Self:
+        """Open a snapshot. If it uses your own cost, pass `costs=settings.costs`."""
+        try:
+            state = _snapshot.unpack(data)
+            fleet = cls(Settings.from_dict(state["settings"], costs))
+            fleet._engine.load(state)
+        except (SettingsError, SnapshotError):
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise SnapshotError(
+                f"the snapshot is damaged: {error!r}. Use an earlier one."
+            ) from None
+        return fleet
+
+    def _order(self, **changes: Any) -> list[Move]:
+        controls = dataclasses.replace(self._pool.controls, **changes)
+        _check_minimums(controls.minimums(self._pool.rule), self._pool.rule)
+        named = [*controls.drained, *controls.pinned]
+        self._check_room(named)
+        self._start()
+        self._pool.controls = dataclasses.replace(self._pool.controls, **changes)
+        self._engine.add(named)
+        return self._settle("command")
+
+    def _start(self) -> None:
+        if not self._engine.settled:
+            self._engine.settle("limit")
+
+    def _settle(self, reason: Reason) -> list[Move]:
+        self._engine.settle(reason)
+        return self._sent()
+
+    def _sent(self) -> list[Move]:
+        moves, self._pool.outbox = self._pool.outbox, []
+        return moves
+
+    def _check_room(self, names: Iterable[str]) -> None:
+        new = sum(name not in self._pool.index for name in set(names))
+        if new and len(self._pool.names) + new > MAX_NODES:
+            raise SettingsError(f"a fleet has at most {MAX_NODES:,} nodes. Split it.")
+
+
+def _named(rule: Rule) -> list[str]:
+    return sorted({*rule.nodes, *rule.placement})
+
+
+def _demand_key(rule: Rule) -> tuple[object, ...]:
+    """What must stay the same for the demand to keep its meaning."""
+    if not rule.timed:
+        return ()
+    zone = str(rule.zone) if rule.demand in ("auto", "seasonal") else None
+    return rule.demand, rule.span_ms, rule.interval_ms, zone
+
+
+def _check_minimums(minimums: Mapping[str, int], rule: Rule) -> None:
+    if (needed := sum(minimums.values())) > rule.servers:
+        raise SettingsError(
+            f"pins and minimums would add up to {needed}, but there are only {rule.servers}"
+            " servers. Lower one of them, or grow the pool."
+        )
+
+
+def _listing(title: str, names: Iterable[str]) -> str:
+    listed = sorted(names)
+    return f" {title}: {', '.join(map(repr, listed[:10]))}." if listed else ""

@@ -1,0 +1,17 @@
+"""The most that a fleet takes of everything. Within these, no cost can overflow a float."""
+
+MAX_SERVERS = 1_000_000
+MAX_NODES = 250_000
+MAX_NAME = 1024
+"""Characters in a node's name."""
+MAX_WEIGHT = 1e12
+MAX_DURATION_MS = 3660 * 86_400_000
+"""Ten years: the longest request, window, half-life or period."""
+MAX_IN_FLIGHT = 2_000_000
+"""Pending ends kept apart. Past this, one node's ends that are close in time are merged."""
+
+MIN_TIME = -62_135_596_800_000
+MAX_TIME = 253_402_300_799_999
+"""Epoch milliseconds, from the year 1 to the year 9999."""
+NO_TIME = -(2**63)
+"""Stands in an array of times for a request that has none."""

@@ -1,0 +1,1 @@
+"""Where the servers belong, given the demand."""

@@ -1,0 +1,136 @@
+"""One placement under one demand, and the greedy choice of (17) and (18)."""
+
+import functools
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from steadyfleet._placement.terms import Terms
+from steadyfleet._records import ALL, Floats, Index, Ints
+
+RESERVE = -1
+"""Stands for the reserve where a node's index is expected."""
+
+ULP = 2.0**-50
+"""A cost computed in floats is off by less than this share of its size."""
+
+_AROUND = np.array([[-1], [0], [1]])
+
+
+class Board:
+    """Holds what each node costs, would gain from one more server, and would lose with one less.
+
+    Floats pick the candidates. Where rounding could matter, fractions decide between them, and
+    true ties go to the name that sorts first.
+    """
+
+    def __init__(self, terms: Terms, names: Sequence[str], x: Ints, y: Floats) -> None:
+        self.terms = terms
+        self.names = names
+        self.x = x.copy()
+        self.y = y
+        self.reserve = terms.servers - int(x.sum())
+        self.blur = terms.blur(y)
+        self.cost, self.gain, self.loss = self._margins(ALL)
+        self.total = float(self.cost.sum())
+        """S."""
+
+    def copy(self) -> "Board":
+        twin = object.__new__(Board)
+        vars(twin).update(vars(self))
+        twin.x, twin.cost = self.x.copy(), self.cost.copy()
+        twin.gain, twin.loss = self.gain.copy(), self.loss.copy()
+        return twin
+
+    def shift(self, nodes: Ints, by: Ints) -> None:
+        """Change the servers of distinct nodes. The reserve makes up the difference."""
+        self.x[nodes] += by
+        self.reserve -= int(by.sum())
+        self.cost[nodes], self.gain[nodes], self.loss[nodes] = self._margins(nodes)
+        self.total = float(self.cost.sum())
+
+    def move(self, source: int, target: int) -> None:
+        steps = [(node, by) for node, by in ((source, -1), (target, 1)) if node != RESERVE]
+        self.shift(*np.array(steps).T)
+
+    def within_limits(self) -> bool:
+        return not ((self.x < self.terms.low) | (self.x > self.terms.high)).any()
+
+    def best_move(self) -> tuple[int, int] | None:
+        """The move that lowers S most, or None where none lowers it."""
+        target = self.taker()
+        source = RESERVE if self.reserve > 0 else self.giver()
+        if target is None or source is None or not self.pays(source, target):
+            return None
+        return source, target
+
+    def taker(self) -> int | None:
+        """The node that gains most from one more server (18), among those that may take one."""
+        return self._best(self.gain, 1)
+
+    def giver(self) -> int | None:
+        """The node that loses least with one server less (17), among those that may give one."""
+        return self._best(-self.loss, -1)
+
+    def pays(self, source: int, target: int) -> bool:
+        """Whether this move lowers S."""
+        if source == target:
+            return False
+        margin = self.gain[target] - (0 if source == RESERVE else self.loss[source])
+        if abs(margin) > self._rounding(self.gain[target]) or self.floats_decide:
+            return bool(margin > 0)
+        return self._saving(target, 1) + (0 if source == RESERVE else self._saving(source, -1)) > 0
+
+    def exact(self, node: int, step: int = 0) -> Fraction:
+        """A node's exact cost, if it had `step` more servers."""
+        return self.terms.exact(node, int(self.x[node]) + step, float(self.y[node]))
+
+    @functools.cached_property
+    def floats_decide(self) -> bool:
+        """Whether there is nothing finer than the floats: they define the cost, or are exact."""
+        if not self.terms.rational:
+            return True
+        if not self.terms.whole or (self.y != np.floor(self.y)).any():
+            return False
+        return bool(self.terms.cost(np.zeros_like(self.x), self.y).sum() < 2.0**52)
+
+    @functools.cached_property
+    def total_blur(self) -> float:
+        return float(np.sum(self.blur))
+
+    def _margins(self, at: Index) -> tuple[Floats, Floats, Floats]:
+        x = self.x[at]
+        rows = x + _AROUND
+        np.maximum(rows[0], 0, out=rows[0])
+        full = x >= self.terms.high[at]
+        rows[2] -= full
+        fewer, cost, more = self.terms.cost(rows, self.y[at], at)
+        gain, loss = cost - more, fewer - cost
+        gain[full] = -np.inf
+        loss[x <= self.terms.low[at]] = np.inf
+        return cost, gain, loss
+
+    def _rounding(self, margin: float) -> float:
+        return 8 * ULP * (self.total + self.total_blur + abs(margin))
+
+    def _saving(self, node: int, step: int) -> Fraction:
+        return self.exact(node) - self.exact(node, step)
+
+    def _best(self, savings: Floats, step: int) -> int | None:
+        if not len(savings) or (top := float(savings.max())) == -np.inf:
+            return None
+        near = (savings >= top - self._rounding(top)).nonzero()[0]
+        if len(near) == 1:
+            return int(near[0])
+        if self.floats_decide:
+            tied: list[int] = near[savings[near] == top].tolist()
+        else:
+            keys = self.terms.likeness(self.x[near], self.y[near], near)
+            nodes = near.tolist()
+            samples = dict(zip(keys, nodes, strict=True))
+            exact = {key: self._saving(node, step) for key, node in samples.items()}
+            most = max(exact.values())
+            best = {key for key, saving in exact.items() if saving == most}
+            tied = [node for key, node in zip(keys, nodes, strict=True) if key in best]
+        return min(tied, key=self.names.__getitem__)

@@ -1,0 +1,111 @@
+"""The best placement S*, and whether another placement keeps the bound (2)."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from steadyfleet._placement.board import ULP, Board
+from steadyfleet._records import Floats, Ints
+from steadyfleet._rule import Rule
+
+_ROUNDS = 400
+"""Convex costs need about 2·log₂ k rounds. This stops a user's cost that is not convex."""
+_UNITS = 192
+"""A round looks at about this many servers at least, since fewer would take no less time."""
+
+
+class Optimum:
+    """A placement of least cost within the limits.
+
+    It is found from the given placement and from nothing remembered, so that even its rounding
+    is the same however the requests were batched. By (6), a placement that no single move
+    improves is optimal, so the search trades servers in bulk until no trade pays.
+    """
+
+    def __init__(self, start: Board) -> None:
+        self.board = board = _within_limits(start)
+        self._polished: Board | None = None
+        self._exact_cost: Fraction | None = None
+        reach = np.ones(len(board.x), np.int64)
+        for _ in range(_ROUNDS):
+            # A trade must pay by more than rounding, or noise could keep the search going.
+            doubt = ULP * (board.cost + board.blur)
+            gain, loss = board.gain - doubt, board.loss + doubt
+            best = gain.max(initial=0.0)
+            least = 0.0 if board.reserve else loss.min(initial=np.inf)
+            if best <= least:
+                break
+            takers, givers = (gain > least).nonzero()[0], (loss < best).nonzero()[0]
+            if not _trade(board, takers, givers, reach, doubt):
+                break
+        self.cost = board.total
+        """S*."""
+        self.price = 0.0
+        """λ: at this price for a server, each node would choose to hold what it holds here."""
+        if not board.reserve:
+            # Gains and losses both rise with demand, so a high price stays right for longer.
+            self.price = float(best + 0.75 * (least - best) if least < np.inf else 4 * best + 1)
+
+    def is_beyond(self, board: Board, rule: Rule) -> bool:
+        """Whether S ≥ α·S* + β for this placement, decided exactly."""
+        alpha = float(rule.alpha)
+        threshold = alpha * self.cost + float(rule.beta)
+        size = board.total + threshold + alpha * board.total_blur
+        if abs(board.total - threshold) > 4 * ULP * (rule.servers + 64) * size:
+            return board.total > threshold
+        if board.floats_decide:
+            return Fraction(board.total) >= rule.alpha * Fraction(self.cost) + rule.beta
+        best = self._polish()
+        differing = (board.x != best.x).nonzero()[0].tolist()
+        gap = sum(board.exact(node) - best.exact(node) for node in differing)
+        if rule.alpha == 1:
+            return gap >= rule.beta
+        if self._exact_cost is None:
+            self._exact_cost = sum(map(best.exact, range(len(best.x))), Fraction(0))
+        return gap >= (rule.alpha - 1) * self._exact_cost + rule.beta
+
+    def _polish(self) -> Board:
+        """Make the last few moves, which pay by less than floats can show."""
+        if self._polished is None:
+            self._polished = self.board.copy()
+            while move := self._polished.best_move():
+                self._polished.move(*move)
+        return self._polished
+
+
+def _within_limits(start: Board) -> Board:
+    if start.reserve >= 0 and start.within_limits():
+        return start.copy()
+    terms = start.terms
+    x = np.clip(start.x, terms.low, terms.high)
+    return Board(terms, start.names, x if x.sum() <= terms.servers else terms.low, start.y)
+
+
+def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, doubt: Floats) -> bool:
+    """Match the next servers that takers want with the last that givers hold, while that pays."""
+    terms, x = board.terms, board.x
+    nodes = np.concatenate((takers, givers))
+    room = np.concatenate((terms.high[takers] - x[takers], x[givers] - terms.low[givers]))
+    depth = np.minimum(np.maximum(reach[nodes], _UNITS // len(nodes)), room)
+    ends = depth.cumsum()
+    wanted = int(ends[len(takers) - 1])
+    # One item for each server in question: its node, and that node's servers without it.
+    owner = nodes.repeat(depth)
+    step = np.arange(len(owner)) - (ends - depth).repeat(depth)
+    step[wanted:] = -1 - step[wanted:]
+    without = x[owner] + step
+    costs = terms.cost(np.array((without, without + 1)), board.y[owner], owner)
+    worth, margin = costs[0] - costs[1], doubt[owner]
+
+    gains, losses = worth[:wanted] - margin[:wanted], worth[wanted:] + margin[wanted:]
+    asked, offered = (-gains).argsort(kind="stable"), losses.argsort(kind="stable")
+    free = min(board.reserve, wanted)
+    prices = np.concatenate((np.zeros(free), losses[offered]))[:wanted]
+    trades = int(np.count_nonzero(gains[asked[: len(prices)]] > prices))
+
+    change = np.bincount(owner[asked[:trades]], minlength=len(x))
+    change -= np.bincount(owner[wanted + offered[: max(trades - free, 0)]], minlength=len(x))
+    changed = change.nonzero()[0]
+    reach[changed] = 2 * np.abs(change[changed])
+    board.shift(changed, change[changed])
+    return bool(len(changed))

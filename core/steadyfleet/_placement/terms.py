@@ -1,0 +1,88 @@
+"""Every node's limits and cost, as arrays."""
+
+import copy
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from steadyfleet._placement.costs import Tariff
+from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet._rule import Rule
+
+
+class Terms:
+    """What each node may hold (`low` to `high`), and what it costs. Nodes go by their index."""
+
+    def __init__(self, rule: Rule, index: Mapping[str, int], low: Ints, high: Ints) -> None:
+        self.servers = rule.servers
+        self.low = low
+        self.high = high
+        self.noise = 1.0
+        """φ of `shortfall`."""
+
+        numbers = {rule.tariff: 0}
+        self._kind = np.zeros(len(low), np.int64)
+        for name, node in rule.nodes.items():
+            self._kind[index[name]] = numbers.setdefault(node.tariff, len(numbers))
+        self._tariffs: list[Tariff] = list(numbers)
+        self._formulas = list(dict.fromkeys(tariff.formula for tariff in numbers))
+        self._formula = np.array([self._formulas.index(tariff.formula) for tariff in numbers])
+        self._capacity = np.array([float(tariff.capacity) for tariff in numbers])
+        self._priority = np.array([float(tariff.priority) for tariff in numbers])
+        self.rational = any(formula.rational for formula in self._formulas)
+        self.whole = all(tariff.whole for tariff in numbers)
+        self._blurred = any(tariff.blurred for tariff in numbers)
+
+        self._home: Ints | None = None
+        if rule.charge_moves:
+            self._home = np.zeros(len(low), np.int64)
+            self._home[[index[name] for name in rule.placement]] = list(rule.placement.values())
+
+    def first(self, count: int) -> Self:
+        """The terms of the first `count` nodes alone."""
+        if count == len(self.low):
+            return self
+        part = copy.copy(self)
+        part.low, part.high, part._kind = self.low[:count], self.high[:count], self._kind[:count]
+        part._home = None if self._home is None else self._home[:count]
+        return part
+
+    def cost(self, x: Ints, y: Floats, at: Index = ALL) -> Floats:
+        """σ of the nodes `at`. x may have several rows, each with an item for each node."""
+        costs: Floats
+        if len(self._tariffs) == 1:
+            costs = self._formulas[0].value(x, y, self._capacity[0], self.noise)
+        else:
+            kind = self._kind[at]
+            costs = np.empty(x.shape)
+            for number, formula in enumerate(self._formulas):
+                own = ALL if len(self._formulas) == 1 else self._formula[kind] == number
+                capacity = self._capacity[kind[own]]
+                costs[..., own] = formula.value(x[..., own], y[own], capacity, self.noise)
+            costs *= self._priority[kind]
+        if self._home is not None:
+            costs += np.maximum(self._home[at] - x, 0)  # σ′ of (20)
+        return costs
+
+    def blur(self, y: Floats, at: Index = ALL) -> Any:
+        """What to add to a cost to get the size of which its rounding error is a share."""
+        return y * self._priority[self._kind[at]] if self._blurred else 0.0
+
+    def exact(self, node: int, x: int, y: float) -> Fraction:
+        """One node's σ with no rounding, as far as its formula allows."""
+        tariff = self._tariffs[self._kind[node]]
+        if not tariff.formula.rational:
+            return Fraction(self.cost(np.array([x]), np.array([y]), np.array([node]))[0])
+        cost: Fraction = tariff.formula.value(x, Fraction(y), tariff.capacity, self.noise)
+        away = 0 if self._home is None else max(int(self._home[node]) - x, 0)
+        return cost * tariff.priority + away
+
+    def likeness(self, x: Ints, y: Floats, at: Ints) -> list[tuple[Any, ...]]:
+        """A key for each node. Nodes with the same key gain and lose exactly the same."""
+        kind = self._kind[at]
+        if self._formulas[0].linear and self._formulas[0].needs_capacity:
+            y = np.where(kind == 0, np.minimum(y, self._capacity[0] * (x + 2)), y)
+        home = kind if self._home is None else self._home[at]
+        return list(zip(kind.tolist(), home.tolist(), x.tolist(), y.tolist(), strict=True))

@@ -1,0 +1,70 @@
+"""What a fleet hands back: moves, summaries and refusals."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Index = Ints | slice
+Reason = Literal["bound", "reserve", "limit", "command"]
+
+ALL = slice(None)
+
+
+class SettingsError(ValueError):
+    """Settings or a command that cannot be met. The message says why."""
+
+
+class SnapshotError(ValueError):
+    """A snapshot that is damaged, or that a newer steadyfleet wrote."""
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    """One server goes from `source` to `target`. None stands for the reserve.
+
+    Server counts are those after the move, and costs those just before it.
+    """
+
+    fleet: str
+    seq: int
+    time: int | None
+    """Epoch milliseconds."""
+    requests: int
+    reason: Reason
+    source: str | None
+    target: str | None
+    source_servers: int
+    target_servers: int
+    service_cost: float
+    optimal_cost: float
+    threshold: float
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """A fleet at one instant."""
+
+    fleet: str
+    servers: int
+    reserve: int
+    requests: int
+    moves: int
+    service_cost: float
+    optimal_cost: float
+    threshold: float
+    placement: dict[str, int]
+    """Only the nodes that hold servers."""
+    demand: dict[str, float]
+    rejected: dict[str, int]
+    """Requests that could not be counted, by reason."""
+    moves_by_reason: dict[str, int]
+    time: int | None
+    paused: bool
+    drained: tuple[str, ...]
+    pinned: dict[str, int]
+    neediest: tuple[str, float] | None
+    """The node that would gain most from one more server, and by how much S would fall."""

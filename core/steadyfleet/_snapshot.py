@@ -1,0 +1,90 @@
+"""The bytes of a snapshot.
+
+    "steadyfleet\\0" | version: u32 | CRC-32 of the rest: u32 | JSON's length: u64 | JSON | arrays
+
+All is little-endian. In the JSON, an array is `{"\\0": [type, shape, offset]}`.
+"""
+
+import json
+import math
+import struct
+import zlib
+from typing import Any, ClassVar
+
+import numpy as np
+
+from steadyfleet._records import SnapshotError
+
+VERSION = 1
+_MAGIC = b"steadyfleet\0"
+_HEADER = struct.Struct("<12sII")
+_LENGTH = struct.Struct("<Q")
+_ARRAY = "\0"
+_TYPES = ("<f4", "<f8", "<i8")
+
+
+class Stateful:
+    """Something whose attributes named in `STATE` go into snapshots, under those names."""
+
+    STATE: ClassVar[tuple[str, ...]] = ()
+
+    def save(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in self._state()}
+        return {k: v.save() if isinstance(v, Stateful) else v for k, v in values.items()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        for name in self._state():
+            if isinstance(part := getattr(self, name), Stateful):
+                part.load(state[name])
+            else:
+                setattr(self, name, state[name])
+
+    def _state(self) -> list[str]:
+        return [name for kind in type(self).__mro__ for name in vars(kind).get("STATE", ())]
+
+
+def pack(state: dict[str, Any]) -> bytes:
+    chunks: list[bytes] = []
+    size = 0
+
+    def put_aside(array: Any) -> dict[str, Any]:
+        nonlocal size
+        kind = array.dtype.newbyteorder("<")
+        chunks.append(array.astype(kind, copy=False).tobytes())
+        offset, size = size, size + len(chunks[-1])
+        return {_ARRAY: [kind.str, array.shape, offset]}
+
+    text = json.dumps(state, default=put_aside, separators=(",", ":"), allow_nan=False).encode()
+    chunks[:0] = _LENGTH.pack(len(text)), text
+    checksum = 0
+    for chunk in chunks:
+        checksum = zlib.crc32(chunk, checksum)
+    return b"".join([_HEADER.pack(_MAGIC, VERSION, checksum), *chunks])
+
+
+def unpack(data: bytes) -> dict[str, Any]:
+    if len(data) < _HEADER.size + _LENGTH.size or data[: len(_MAGIC)] != _MAGIC:
+        raise SnapshotError("this is not a steadyfleet snapshot, or it was cut short.")
+    _, version, checksum = _HEADER.unpack_from(data)
+    if version != VERSION:
+        raise SnapshotError(
+            f"the snapshot is of version {version}, but this steadyfleet reads version {VERSION}."
+            " Upgrade steadyfleet."
+        )
+    body = memoryview(data)[_HEADER.size :]
+    if zlib.crc32(body) != checksum:
+        raise SnapshotError("the snapshot is damaged: its checksum is wrong. Use an earlier one.")
+    end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
+
+    def take_up(item: dict[str, Any]) -> Any:
+        # A node may have any name, but never a list as its value.
+        if not isinstance(item.get(_ARRAY), list):
+            return item
+        kind, shape, offset = item[_ARRAY]
+        if kind not in _TYPES:
+            raise SnapshotError(f"the snapshot holds an array of the unknown type {kind!r}.")
+        flat = np.frombuffer(body, kind, math.prod(shape), end + offset)
+        return flat.reshape(shape).astype(kind[1:])
+
+    state: dict[str, Any] = json.loads(bytes(body[_LENGTH.size : end]), object_hook=take_up)
+    return state

@@ -1,0 +1,1 @@
+"""What users read: moves and summaries as JSON and as text."""

@@ -1,0 +1,60 @@
+"""Moves and summaries as JSON objects. Outside programs rely on these keys."""
+
+from collections import Counter
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from steadyfleet import Move, Summary
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def iso(ms: int | None) -> str | None:
+    """Write epoch milliseconds as `2026-01-05T08:00:00.000Z`."""
+    if ms is None:
+        return None
+    return (_EPOCH + timedelta(milliseconds=ms)).isoformat(timespec="milliseconds")[:-6] + "Z"
+
+
+def move_record(move: Move) -> dict[str, Any]:
+    return {
+        "fleet": move.fleet,
+        "seq": move.seq,
+        "time": iso(move.time),
+        "requests": move.requests,
+        "reason": move.reason,
+        "from": move.source,
+        "to": move.target,
+        "from_servers": move.source_servers,
+        "to_servers": move.target_servers,
+        "service_cost": move.service_cost,
+        "optimal_cost": move.optimal_cost,
+        "threshold": move.threshold,
+    }
+
+
+def summary_record(summary: Summary, rejected: Mapping[str, int] | None = None) -> dict[str, Any]:
+    """`rejected` counts, by reason, the records that never reached the fleet."""
+    rejections = Counter(rejected) + Counter(summary.rejected)
+    neediest = summary.neediest
+    return {
+        "fleet": summary.fleet,
+        "servers": summary.servers,
+        "reserve": summary.reserve,
+        "requests": summary.requests,
+        "rejected": rejections.total(),
+        "moves": summary.moves,
+        "service_cost": summary.service_cost,
+        "optimal_cost": summary.optimal_cost,
+        "threshold": summary.threshold,
+        "placement": summary.placement,
+        "demand": summary.demand,
+        "rejections": dict(sorted(rejections.items())),
+        "moves_by_reason": dict(sorted(summary.moves_by_reason.items())),
+        "time": iso(summary.time),
+        "paused": summary.paused,
+        "drained": list(summary.drained),
+        "pinned": summary.pinned,
+        "neediest": neediest and {"node": neediest[0], "gain": neediest[1]},
+    }

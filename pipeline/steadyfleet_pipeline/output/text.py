@@ -1,0 +1,107 @@
+"""Moves and summaries for people to read."""
+
+import heapq
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from steadyfleet import Settings
+
+_NODES_SHOWN = 20
+_NAME_WIDTH = 48
+_BAR_WIDTH = 20
+
+
+def plain(text: object) -> str:
+    """Spell out what a terminal would act on, so that a user's text stays text."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def figure(value: float) -> str:
+    """A number with about four digits that matter, and no more."""
+    if value == 0 or 1000 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
+
+
+def settings_line(settings: Settings) -> str:
+    return plain(" ".join(f"{name}={value}" for name, value in settings.in_effect().items()))
+
+
+def explain(move: Mapping[str, Any]) -> str:
+    """Say in a sentence what a move did, and why."""
+    source, target = (
+        "the reserve" if move[end] is None else f"{plain(move[end])} (now {move[f'{end}_servers']})"
+        for end in ("from", "to")
+    )
+    cost, best = figure(move["service_cost"]), figure(move["optimal_cost"])
+    why = {
+        "bound": f"the cost {cost} had reached the threshold {figure(move['threshold'])}",
+        "reserve": f"a spare server could lower the cost from {cost}",
+        "limit": f"a node's limit called for it at a cost of {cost}",
+        "command": f"a command called for it at a cost of {cost}",
+    }[move["reason"]]
+    when = f"At {move['time']}" if move["time"] else f"After {move['requests']:,} requests"
+    return (
+        f"#{move['seq']} {when}, a server went from {source} to {target},"
+        f" because {why} (best possible: {best})."
+    )
+
+
+def summary_text(summary: Mapping[str, Any], moves: Sequence[Mapping[str, Any]] = ()) -> str:
+    """A summary record, and the latest move records, as lines."""
+    state = " (paused)" if summary["paused"] else ""
+    rows = [
+        ("Requests", f"{summary['requests']:,}"),
+        ("Rejected", f"{summary['rejected']:,}{_by_reason(summary['rejections'])}"),
+        ("Moves", f"{summary['moves']:,}{_by_reason(summary['moves_by_reason'])}"),
+        ("Service cost S", figure(summary["service_cost"])),
+        ("Best possible S*", figure(summary["optimal_cost"])),
+        ("Threshold", figure(summary["threshold"])),
+    ]
+    if summary["time"]:
+        rows.append(("As of", summary["time"]))
+    if neediest := summary["neediest"]:
+        gain = figure(neediest["gain"])
+        rows.append(("One more server", f"would help {plain(neediest['node'])} most: S - {gain}"))
+    lines = [
+        f"Fleet {plain(summary['fleet'])}{state}: {summary['servers']:,} servers,"
+        f" {summary['reserve']:,} in reserve",
+        *(f"  {label:<18}{value}" for label, value in rows),
+        *_node_table(summary),
+    ]
+    if moves:
+        lines += ["", "Latest moves", *(f"  {explain(move)}" for move in moves)]
+    return "\n".join(lines)
+
+
+def _by_reason(counts: Mapping[str, int]) -> str:
+    return f" ({', '.join(f'{n:,} {reason}' for reason, n in counts.items())})" if counts else ""
+
+
+def _node_table(summary: Mapping[str, Any]) -> list[str]:
+    placement, demand = summary["placement"], summary["demand"]
+    notes = dict.fromkeys(summary["drained"], "drained") | dict.fromkeys(
+        summary["pinned"], "pinned"
+    )
+    nodes = demand.keys() | placement.keys()
+    shown = heapq.nsmallest(
+        _NODES_SHOWN,
+        nodes,
+        key=lambda node: (node not in notes, -placement.get(node, 0), -demand.get(node, 0), node),
+    )
+    if not shown:
+        return []
+    names = {node: plain(node) for node in shown}
+    width = min(max(len("Node"), *map(len, names.values())), _NAME_WIDTH)
+    most = max(demand.get(node, 0) for node in shown) or 1
+    lines = ["", f"  {'Node':<{width}}  Servers        Demand"]
+    for node, name in names.items():
+        y = demand.get(node, 0)
+        label = name if len(name) <= width else name[: width - 3] + "..."
+        bar = "#" * round(_BAR_WIDTH * y / most)
+        line = f"  {label:<{width}}  {placement.get(node, 0):>7,}  {figure(y):>12}  {bar}"
+        lines.append(f"{line} ({notes[node]})" if node in notes else line.rstrip())
+    if rest := len(nodes) - len(shown):
+        servers = sum(placement.values()) - sum(placement.get(node, 0) for node in shown)
+        lines.append(f"  and {rest:,} more nodes, with {servers:,} servers (--json lists all)")
+    return lines

@@ -1,0 +1,1 @@
+"""Deciding offline, over a recording."""

@@ -1,0 +1,155 @@
+"""From flags and the config file to the engine's settings."""
+
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Callable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+from steadyfleet import Settings, SettingsError
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.config import Config, dashed, parse
+from steadyfleet_pipeline.settings.fleet_options import NODE, RULE
+from steadyfleet_pipeline.settings.options import Option, suggestion
+
+Costs = Mapping[str, Callable[[Any, Any], Any]]
+
+_FLEET_KEYS = {option.name: option for option in RULE}
+_NODE_KEYS = {option.name: option for option in NODE}
+_MATCH = Option("match", "GLOB", "the nodes that belong to this fleet", repeat=True)
+
+
+def fleet_settings(config: Config, name: str | None = None) -> Settings:
+    """A fleet's settings: its own `[fleets.NAME]` table, and for the rest those of all fleets."""
+    name = config["fleet"] if name is None else name
+    given = _given(config, name)
+    if "servers" not in given:
+        if name in config.tables.get("fleets", {}):
+            raise UsageError(f"{config.path}: [fleets.{name}] needs servers: the size of its pool.")
+        raise UsageError("--servers K is missing. Say how many servers the pool has.")
+    where = f"fleet {name!r}: " if name in config.tables.get("fleets", {}) else ""
+    try:
+        return Settings.from_dict(given, _costs_of(given))
+    except SettingsError as error:
+        raise UsageError(f"{where}{error}") from None
+
+
+def fleet_patterns(config: Config) -> dict[str, tuple[str, ...]]:
+    """Each `[fleets.NAME]`, with the patterns of the nodes that belong to it."""
+    return {
+        name: parse(_MATCH, table.get("match", []), f"{config.path}: [fleets.{name}] match")
+        for name, table in config.tables.get("fleets", {}).items()
+    }
+
+
+def own_costs(config: Config) -> dict[str, Callable[[Any, Any], Any]]:
+    """Import the cost functions that these settings name. Nothing else is ever imported."""
+    costs = {}
+    for name in (config["fleet"], *config.tables.get("fleets", {})):
+        costs.update(_costs_of(_given(config, name)))
+    return costs
+
+
+def changed(settings: Settings, changes: Mapping[str, str], costs: Costs) -> Settings:
+    """Apply `beta=3` or `nodes.eu.max=2`. An empty value brings the default back.
+
+    Raises SettingsError, as the fleet's own commands do.
+    """
+    given = settings.to_dict()
+    for key, text in changes.items():
+        table, options, name = given, _FLEET_KEYS, key
+        if key.startswith("nodes.") and key.count(".") > 1:
+            node, _, name = key.removeprefix("nodes.").rpartition(".")
+            table, options = given.setdefault("nodes", {}).setdefault(node, {}), _NODE_KEYS
+        name = name.replace("_", "-")
+        if name == "placement":
+            raise SettingsError("placement only says where servers start. Use `ctl adopt`.")
+        try:
+            _check_key(name, options, key)
+            table.pop(name.replace("-", "_"), None)
+            if text:
+                table[name.replace("-", "_")] = parse(options[name], text, key)
+        except UsageError as error:
+            raise SettingsError(str(error)) from None
+    if "servers" not in given:
+        raise SettingsError("servers has no default. Give a number.")
+    if sum(given.get("placement", {}).values()) > given["servers"]:
+        del given["placement"]  # where the servers once started must not block a smaller pool
+    return Settings.from_dict(given, {**settings.costs, **costs})
+
+
+def _given(config: Config, fleet: str) -> dict[str, Any]:
+    given = {k.replace("-", "_"): v for k, v in config.given.items() if k in _FLEET_KEYS}
+    nodes = _nodes(config.tables.get("nodes", {}), f"{config.path}: [nodes")
+    where = f"{config.path}: [fleets.{fleet}"
+    table = dashed(config.tables.get("fleets", {}).get(fleet, {}), where + "]")
+    table.pop("match", None)
+    own = _nodes(table.pop("nodes", {}), where + ".nodes")
+    given |= _parsed(table, _FLEET_KEYS, where + "]")
+    # A shared [nodes.NAME] would otherwise claim its minimum from every fleet's pool.
+    patterns = fleet_patterns(config)
+    nodes = {
+        name: node
+        for name, node in nodes.items()
+        if _owner(name, patterns) == fleet or not (_owner(name, patterns) or patterns.get(fleet))
+    }
+    return {**given, "nodes": nodes | {k: nodes.get(k, {}) | v for k, v in own.items()}}
+
+
+def _owner(node: str, patterns: Mapping[str, tuple[str, ...]]) -> str | None:
+    """The first fleet with a pattern that matches the node."""
+    matching = (f for f, globs in patterns.items() if any(fnmatchcase(node, g) for g in globs))
+    return next(matching, None)
+
+
+def _nodes(tables: object, where: str) -> dict[str, dict[str, Any]]:
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise UsageError(f"{where}]: write each node as a table of its own.")
+    return {
+        name: _parsed(dashed(table, f"{where}.{name}]"), _NODE_KEYS, f"{where}.{name}]")
+        for name, table in tables.items()
+    }
+
+
+def _parsed(table: Mapping[str, Any], options: Mapping[str, Option], where: str) -> dict[str, Any]:
+    for key, value in table.items():
+        if key not in options and isinstance(value, dict):
+            raise UsageError(f'{where}: unexpected table {key!r}. Quote a name with dots: "a.b".')
+        _check_key(key, options, where)
+    return {k.replace("-", "_"): parse(options[k], v, f"{where} {k}") for k, v in table.items()}
+
+
+def _check_key(key: str, options: Mapping[str, Option], where: str) -> None:
+    if key not in options:
+        hint = suggestion(key, options) or f" There are: {', '.join(options)}."
+        raise UsageError(f"{where}: there is no setting {key!r} here.{hint}")
+
+
+def _costs_of(given: Mapping[str, Any]) -> dict[str, Callable[[Any, Any], Any]]:
+    names = {table.get("cost") or "" for table in (given, *given["nodes"].values())}
+    return {name: _import_cost(name) for name in names if ":" in name}
+
+
+@functools.cache
+def _import_cost(name: str) -> Callable[[Any, Any], Any]:
+    module, _, attribute = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # last, so that no file here can stand in for a library
+    try:
+        function = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+    except Exception as error:
+        raise UsageError(
+            f"cannot load the cost {name}: {type(error).__name__}: {error}. Write it as"
+            " module:function, with the module in this folder or on PYTHONPATH."
+        ) from None
+    if not callable(function):
+        raise UsageError(f"the cost {name} is not a function of (x, y). Name one that is.")
+
+    def cost(x: Any, y: Any) -> Any:
+        return function(x, y)
+
+    # Stored settings know a cost by this name, even if it is a lambda or an alias.
+    cost.__module__, cost.__qualname__ = module, attribute
+    return cost
