@@ -14,6 +14,9 @@ from steadyfleet_pipeline.settings.config import Config, dashed, parse
 from steadyfleet_pipeline.settings.fleet_options import NODE, RULE
 from steadyfleet_pipeline.settings.options import Option, suggestion
 
+MAX_FLEETS = 1000
+"""The most fleets that `--fleet-field` may name."""
+
 Costs = Mapping[str, Callable[[Any, Any], Any]]
 
 _FLEET_KEYS = {option.name: option for option in RULE}

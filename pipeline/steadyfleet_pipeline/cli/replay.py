@@ -1,0 +1,41 @@
+"""Show what would have been decided for a recording, by the same engine as `run`."""
+
+import argparse
+
+from steadyfleet_pipeline.settings.compare_options import COMPARE
+from steadyfleet_pipeline.settings.fleet_options import FLEET
+from steadyfleet_pipeline.settings.input_options import INPUT
+from steadyfleet_pipeline.settings.kafka_options import KAFKA
+from steadyfleet_pipeline.settings.options import add_options
+
+USAGE = "%(prog)s SOURCE... --servers K [OPTIONS]"
+EXAMPLES = """\
+  steadyfleet replay requests.jsonl --servers 8
+  steadyfleet replay gateway.csv.gz --node-field model --servers 40 --capacity 4/1s --compare
+  steadyfleet replay kafka://localhost:9092/gateway --config fleet.toml --moves moves.jsonl
+  steadyfleet replay kafka://localhost:9092/steadyfleet.journal     (audits the published moves)
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources",
+        metavar="SOURCE",
+        nargs="+",
+        help="files, - for standard input, or kafka://HOST:PORT/TOPIC",
+    )
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument("--moves", metavar="FILE", help="write each move as a line of JSON")
+    parser.add_argument(
+        "--offline",
+        action="store_true",
+        help="compare our cost with that of a solution that knows the future",
+    )
+    add_options(parser, FLEET, INPUT, COMPARE, KAFKA)
+
+
+def run(args: argparse.Namespace) -> int:
+    from steadyfleet_pipeline.replay.command import replay
+    from steadyfleet_pipeline.settings.config import load
+
+    return replay(args, load(args))
