@@ -1,0 +1,14 @@
+"""Scoring steadyfleet and its rivals on the same requests.
+
+>>> from steadyfleet import Settings
+>>> comparison = Comparison(Settings(servers=1, capacity="2/1m", placement={"us": 1}), [])
+>>> comparison.feed(["eu", "eu", "eu", "us"], times=[0, 0, 0, 0])
+>>> [(s.name, s.unserved) for s in comparison.finish() if s.name != "steadyfleet"]
+[('never-move', 0.75), ('best-fixed', 0.5)]
+"""
+
+from steadyfleet.compare._comparison import Comparison
+from steadyfleet.compare._ledger import Score
+from steadyfleet.compare._policy import Change, CompareError, Period, Policy
+
+__all__ = ["Change", "CompareError", "Comparison", "Period", "Policy", "Score"]

@@ -1,0 +1,124 @@
+"""What a policy is shown, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+_Item = TypeVar("_Item", bound=np.generic)
+
+
+class CompareError(ValueError):
+    """The comparison cannot go on: a policy broke the rules, or there is nothing to score."""
+
+
+def padded(values: NDArray[_Item], size: int) -> NDArray[_Item]:
+    """The same values, and zeros up to `size`."""
+    if len(values) >= size:
+        return values
+    return np.concatenate((values, np.zeros(size - len(values), values.dtype)))
+
+
+def _ints() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(slots=True)
+class Pool:
+    """The servers and the nodes seen so far. Every array of a comparison is in `names`' order."""
+
+    servers: int
+    interval: int
+    """In milliseconds, as all times are."""
+    names: list[str] = field(default_factory=list)
+    capacity: Floats = field(default_factory=lambda: np.zeros(0))
+    """What one server at each node handles in an interval."""
+    least: Ints = field(default_factory=_ints)
+    most: Ints = field(default_factory=_ints)
+    move_time: Ints = field(default_factory=_ints)
+
+
+class Outlook(Protocol):
+    """The fleet's demand and cost at one instant."""
+
+    @property
+    def demand(self) -> Floats: ...
+
+    @property
+    def optimum(self) -> float: ...
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it takes to keep this."""
+
+    def cost(self, nodes: Ints, servers: Ints) -> Floats:
+        """σ of each of these nodes, which are in ascending order, with that many servers."""
+
+    def gap(self, servers: Ints) -> float:
+        """S − S* of a placement."""
+
+
+@dataclass(frozen=True, slots=True)
+class Period:
+    """The interval that has just ended, or several in which nothing came."""
+
+    pool: Pool
+    start: int
+    end: int
+    """Now. The last period of a recording ends at its last request."""
+    last: bool
+    nodes: Ints
+    times: Ints
+    weights: Floats
+    """The requests in time order, to the second. Those at one node and second may be merged."""
+    arrivals: Floats
+    """Their total weight at each node."""
+    _outlook: Outlook = field(repr=False)
+    _scored_end: int = field(repr=False)
+    _busy: Ints = field(repr=False)
+    _loads: Floats = field(repr=False)
+    _rates: Floats = field(repr=False)
+    """The nodes that had requests, their arrivals and their capacities."""
+
+    @property
+    def demand(self) -> Floats:
+        """What the fleet's own demand model now expects of each node, per interval."""
+        return self._outlook.demand
+
+
+class Change(NamedTuple):
+    """From this time on, the node has that many servers."""
+
+    time: int
+    node: str
+    servers: int
+
+
+class Policy(ABC):
+    """A way to place servers. An object serves one comparison, and may keep what state it likes."""
+
+    name: str
+    foresight: int = 0
+    """How far before a period's start it may date a change. Above 0, it knows the future."""
+
+    @abstractmethod
+    def decide(self, period: Period, servers: Ints) -> Mapping[str, int] | Iterable[Change] | None:
+        """Say where the servers go, given the period just ended and how many each node has.
+
+        A mapping is the whole placement from `period.end` on, and None keeps the present one.
+        A policy that acts more often returns its changes within the period, in time order. To
+        be fair, each may then rest only on the requests before it.
+        """
+
+
+def changes_to(time: int, names: list[str], before: Ints, after: Ints) -> list[Change]:
+    """The changes between two placements, donors first."""
+    if after is before:
+        return []
+    nodes = (after < before).nonzero()[0].tolist() + (after > before).nonzero()[0].tolist()
+    return [Change(time, names[node], after.item(node)) for node in nodes]

@@ -1,0 +1,1 @@
+"""The policies that steadyfleet is compared with."""

@@ -1,0 +1,115 @@
+"""The rivals that are not autoscalers, and how all of them are named."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from steadyfleet import SettingsError
+from steadyfleet._units import duration_ms
+from steadyfleet.compare._policy import Change, Ints, Period, Policy, changes_to
+from steadyfleet.compare._rivals.autoscalers import TARGET, Hpa, Kpa
+from steadyfleet.compare._rivals.exchange import exchange
+from steadyfleet.compare._rivals.hindsight import Clairvoyant
+
+RIVALS = ("periodic", "dead-band", "hpa", "kpa", "clairvoyant")
+DEAD_BAND = 0.1
+_FORMS = {
+    "periodic": "periodic:6h, where 6h is the time between two solves",
+    "dead-band": "dead-band:0.25, where 0.25 is the share of a server's capacity to gain",
+    "hpa": "hpa:5m or hpa:5m@0.5, where 5m is the window and 0.5 the target utilization",
+    "kpa": "kpa:5m or kpa:5m@0.5, where 5m is the window and 0.5 the target utilization",
+    "clairvoyant": "clairvoyant alone: it has no setting",
+}
+
+
+def _improve(period: Period, servers: Ints, band: float) -> list[Change]:
+    pool = period.pool
+    reserve = pool.servers - int(servers.sum())
+    after = exchange(servers, reserve, pool.least, pool.most, period._outlook.cost, band)
+    return changes_to(period.end, pool.names, servers, after)
+
+
+class Periodic(Policy):
+    """Goes to the optimum for the fleet's own demand and cost, every so often."""
+
+    def __init__(self, name: str, every: int | None = None) -> None:
+        self.name, self._every, self._started = name, every, False
+
+    def decide(self, period: Period, servers: Ints) -> list[Change]:
+        every = self._every or period.pool.interval
+        if period.last or (self._started and period.start // every == period.end // every):
+            return []
+        self._started = True
+        return _improve(period, servers, 0.0)
+
+
+class DeadBand(Policy):
+    """Makes each move that gains more than a share of one server's capacity, and no other."""
+
+    def __init__(self, name: str, share: float = DEAD_BAND) -> None:
+        self.name, self._share = name, share
+
+    def decide(self, period: Period, servers: Ints) -> list[Change]:
+        if period.last or not len(servers):
+            return []
+        return _improve(period, servers, self._share * float(period.pool.capacity.min()))
+
+
+class Recorded(Policy):
+    """What really happened: replica counts over time. They may add up to more than the pool.
+
+    Counts up to the first interval's start are where it begins, and are no moves.
+    """
+
+    name = "recorded"
+
+    def __init__(self, changes: Iterable[Change]) -> None:
+        self._changes = iter(changes)
+        self._next = next(self._changes, None)
+
+    def until(self, time: int) -> Iterable[Change]:
+        while self._next is not None and self._next.time <= time:
+            yield self._next
+            self._next = next(self._changes, None)
+
+    def decide(self, period: Period, servers: Ints) -> Iterable[Change]:
+        return self.until(period.end)
+
+
+def rival(spec: str) -> Policy:
+    """The rival that a text such as `hpa`, `hpa:5m@0.5` or `periodic:6h` names."""
+    kind, colon, setting = spec.partition(":")
+    if kind not in RIVALS:
+        raise SettingsError(f"there is no policy {kind!r}. Choose from {', '.join(RIVALS)}.")
+    try:
+        if kind == "periodic":
+            return Periodic(spec, _length(setting) if colon else None)
+        if kind == "dead-band":
+            return DeadBand(spec, _number(setting, 0, np.inf) if colon else DEAD_BAND)
+        if kind == "clairvoyant":
+            if colon:
+                raise ValueError(setting)
+            return Clairvoyant()
+        window, at, target = setting.partition("@")
+        return (Hpa if kind == "hpa" else Kpa)(
+            spec,
+            _length(window) if window or (colon and not at) else None,
+            _number(target, 0.01, 1) if at else TARGET,
+        )
+    except ValueError:
+        raise SettingsError(f"cannot read the policy {spec!r}. Write {_FORMS[kind]}.") from None
+
+
+def _length(text: str) -> int:
+    length = duration_ms(text)
+    if length <= 0:
+        raise ValueError(text)
+    return length
+
+
+def _number(text: str, least: float, most: float) -> float:
+    number = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    if not (math.isfinite(number) and least <= number <= most):
+        raise ValueError(text)
+    return number

@@ -1,0 +1,92 @@
+"""Fitting autoscalers, which size each node alone, into a pool of k servers.
+
+The rule is kinder to them than a cluster is. A server that its node no longer wants goes on
+serving there until another node wants it, so scaling down and up again costs no move. Nodes
+that want more take turns at the reserve, and then at the servers that have been spare longest.
+If some still wait at an interval's end, servers go from lighter loads to heavier ones.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+import numpy as np
+
+from steadyfleet.compare._policy import Change, Ints, Pool
+from steadyfleet.compare._rivals.exchange import exchange
+
+PREEMPTION = 0.1
+"""A wanted server is taken only if it would serve this much more of its capacity elsewhere."""
+
+
+class Sharing:
+    def __init__(self, pool: Pool, servers: Ints) -> None:
+        self._pool = pool
+        self._held = {node: servers.item(node) for node in servers.nonzero()[0].tolist()}
+        self._wanted = dict(self._held)
+        self._reserve = pool.servers - sum(self._held.values())
+        self._waiting: OrderedDict[int, None] = OrderedDict()
+        self._spare: OrderedDict[int, None] = OrderedDict()
+        self._changes: list[Change] = []
+
+    @property
+    def crowded(self) -> bool:
+        return bool(self._waiting)
+
+    def changes(self) -> list[Change]:
+        """What has changed since the last call."""
+        changes, self._changes = self._changes, []
+        return changes
+
+    def ask(self, time: int, wishes: list[tuple[int, int]]) -> None:
+        """These nodes now want that many servers."""
+        held, waiting, spare = self._held, self._waiting, self._spare
+        for node, count in wishes:
+            self._wanted[node] = count
+            self._file(node)
+        while waiting and (self._reserve or spare):
+            if self._reserve:
+                self._reserve -= 1
+            else:
+                donor = next(iter(spare))
+                self._give(time, donor, held[donor] - 1)
+            node, _ = waiting.popitem(last=False)
+            self._give(time, node, held.get(node, 0) + 1)
+
+    def relieve(self, time: int, load: Callable[[int], float]) -> None:
+        """Take servers for the waiting nodes from nodes whose `load` per interval is lighter."""
+        ids = sorted(self._held.keys() | self._waiting.keys())
+        nodes = np.array(ids)
+        before = np.array([self._held.get(node, 0) for node in ids])
+        wanted = np.array([self._wanted[node] for node in ids])
+        loads, capacity = np.array([load(node) for node in ids]), self._pool.capacity[nodes]
+        after = exchange(
+            before,
+            0,
+            self._pool.least[nodes],
+            wanted,
+            lambda some, servers: np.maximum(loads[some] - capacity[some] * servers, 0.0),
+            PREEMPTION * float(capacity.min()),
+        )
+        for moved in (after < before, after > before):
+            for node, count in zip(nodes[moved].tolist(), after[moved].tolist(), strict=True):
+                self._give(time, node, count)
+
+    def _give(self, time: int, node: int, count: int) -> None:
+        if count:
+            self._held[node] = count
+        else:
+            del self._held[node]
+        self._changes.append(Change(time, self._pool.names[node], count))
+        self._file(node)
+
+    def _file(self, node: int) -> None:
+        """Put the node in the queue that it belongs in, keeping its place if it is there."""
+        short = self._wanted[node] - self._held.get(node, 0)
+        if short > 0:
+            self._waiting[node] = None
+        else:
+            self._waiting.pop(node, None)
+        if short < 0:
+            self._spare[node] = None
+        else:
+            self._spare.pop(node, None)

@@ -1,0 +1,149 @@
+"""The comparison's nodes, and its one window into the engine.
+
+The engine forgets idle nodes and renumbers the rest. A score must not, so it numbers its own.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from steadyfleet import Fleet, SettingsError
+from steadyfleet._placement.optimum import Optimum
+from steadyfleet._placement.terms import Terms
+from steadyfleet._rule import check_name
+from steadyfleet.compare._policy import CompareError, Floats, Ints, Pool, padded
+
+MAX_SCORED_NODES = 1_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class _Numbering:
+    terms: Terms
+    ours: Ints
+    """Our number of each of the engine's nodes."""
+    alike: bool
+    count: int
+    """How many nodes we had."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Outlook:
+    numbering: _Numbering
+    y: Floats
+    noise: float
+    optimum: float
+    size: int
+
+    @property
+    def demand(self) -> Floats:
+        demand = np.zeros(self.numbering.count)
+        demand[self.numbering.ours] = self.y
+        return demand
+
+    def cost(self, nodes: Ints, servers: Ints) -> Floats:
+        terms = self.numbering.terms
+        terms.noise = self.noise
+        if self.numbering.alike and nodes[-1] < len(self.y):
+            return terms.cost(servers, self.y[nodes], nodes)
+        at = np.full(max(self.numbering.count, nodes.item(-1) + 1), -1)
+        at[self.numbering.ours] = np.arange(len(self.y))
+        at = at[nodes]
+        known = (at >= 0).nonzero()[0]
+        costs = np.zeros(len(nodes))
+        costs[known] = terms.cost(servers[known], self.y[at[known]], at[known])
+        return costs
+
+    def gap(self, servers: Ints) -> float:
+        numbering = self.numbering
+        numbering.terms.noise = self.noise
+        x = padded(servers, numbering.count)[numbering.ours]
+        return max(0.0, float(numbering.terms.cost(x, self.y).sum()) - self.optimum)
+
+
+class Roster:
+    """Numbers nodes in the order in which they appear, so that none is known ahead of its time."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        rule = self._rule = fleet.settings.rule
+        if rule.demand == "inflight":
+            raise SettingsError(
+                "the score counts requests in each interval, but under inflight demand the capacity"
+                " counts requests under way. Compare with a rate as the capacity, such as 4/1s."
+            )
+        if rule.capacity is None:
+            raise SettingsError(
+                "the score needs a capacity: what one server handles, such as 4/1s."
+            )
+        self._capacity = rule.capacity
+        self._engine = fleet._engine
+        self.pool = Pool(rule.servers, rule.interval_ms)
+        self.longest_move = max([rule.move_time_ms, *(n.move_time_ms for n in rule.nodes.values())])
+        self._index: dict[str, int] = {}
+        self._numbering: _Numbering | None = None
+        self._terms: Terms | None = None
+        self._add(self._engine.pool.names)
+
+    def node_id(self, name: str) -> int:
+        try:
+            return self._index[name]
+        except KeyError:
+            self._add([name])
+            return self._index[name]
+
+    def vector(self, placement: Mapping[str, int]) -> Ints:
+        self._add(list(placement))
+        servers = np.zeros(len(self._index), np.int64)
+        servers[[self._index[name] for name in placement]] = list(placement.values())
+        return servers
+
+    def translate(self, nodes: Ints, names: Sequence[str], known: Ints) -> Ints:
+        """Our numbers for indexes into `names`. `known` remembers them from call to call."""
+        ours = known[nodes]
+        if ours.min() < 0:
+            distinct, first = np.unique(nodes[ours < 0], return_index=True)
+            distinct = distinct[first.argsort()]
+            new = [names[node] for node in distinct.tolist()]
+            self._add(new)
+            known[distinct] = [self._index[name] for name in new]
+            ours = known[nodes]
+        return ours
+
+    def next_edge(self) -> int:
+        """When the fleet next reconsiders by itself, if no request comes."""
+        return self._engine._next_event()
+
+    def outlook(self) -> _Outlook:
+        engine, count = self._engine, len(self._index)
+        y, noise = engine.demand.demand(None).copy(), engine.demand.noise
+        terms, size = engine.pool.terms(noise), len(y)
+        if self._numbering is None or terms is not self._terms or self._numbering.count != count:
+            ours = np.array([self._index[name] for name in engine.pool.names], np.int64)
+            alike = np.array_equal(ours, np.arange(len(ours)))
+            self._numbering = _Numbering(copy.copy(terms), ours, alike, count)
+            self._terms, size = terms, 5 * size
+        optimum = engine._optimum or Optimum(engine.board())
+        return _Outlook(self._numbering, y, noise, optimum.cost, size)
+
+    def _add(self, names: Sequence[str]) -> None:
+        new = [check_name(name) for name in dict.fromkeys(names) if name not in self._index]
+        if not new:
+            return
+        pool, rule = self.pool, self._rule
+        first = len(pool.names)
+        if first + len(new) > MAX_SCORED_NODES:
+            raise CompareError(
+                f"a comparison takes at most {MAX_SCORED_NODES:,} nodes. Use a shorter recording."
+            )
+        self._index.update((name, node) for node, name in enumerate(new, first))
+        pool.names += new
+        pool.capacity = np.append(pool.capacity, [float(self._capacity)] * len(new))
+        pool.least = np.append(pool.least, [0] * len(new))
+        pool.most = np.append(pool.most, [rule.servers] * len(new))
+        pool.move_time = np.append(pool.move_time, [rule.move_time_ms] * len(new))
+        for name in rule.nodes.keys() & set(new):
+            node, own = self._index[name], rule.nodes[name]
+            pool.capacity[node] = float(own.capacity or self._capacity)
+            pool.least[node], pool.most[node] = own.min, min(own.max, rule.servers)
+            pool.move_time[node] = own.move_time_ms

@@ -1,0 +1,1 @@
+"""What steadyfleet would have saved: comparison, report and tuning."""

@@ -1,0 +1,114 @@
+"""`--actual`: the user's own replica counts over time, read as any recording is."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+from steadyfleet._limits import MAX_SERVERS, MIN_TIME
+from steadyfleet.compare import Change
+from steadyfleet.compare._rivals.named import Recorded
+from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.output.records import iso
+from steadyfleet_pipeline.output.text import plain
+from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.files import read_files
+from steadyfleet_pipeline.reading.rejections import Rejections
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.times import ORDERS
+from steadyfleet_pipeline.settings.config import Config
+
+_SHAPE = "Each row needs a time, a node and its replicas from then on."
+
+
+class Actual:
+    """One file of counts. A row that cannot be read would bend the score, so it is a failure."""
+
+    def __init__(self, config: Config) -> None:
+        self._path: str = config["actual"]
+        if self._path == "-":
+            raise UsageError("--actual takes a file, not standard input.")
+        time, node, replicas = config["actual-fields"] or ("time", "node", "replicas")
+        ours = Rules.from_config(config)
+        self._rules = replace(
+            Rules.of(needs_time=True, time_field=time, node_field=node, weight_field=replicas),
+            zone=ours.zone,
+            time_format=ours.time_format if ours.time_format in ORDERS else None,
+            decimal_mark=ours.decimal_mark,
+            only_nodes=ours.only_nodes,
+            ignore_nodes=ours.ignore_nodes,
+        )
+        self._first: int | None = None
+        self._last = 0
+        self._nodes: set[str] = set()
+
+    def policy(self) -> Recorded:
+        return Recorded(self._changes())
+
+    def remarks(self, start: int, end: int, busy: set[str], peak: int, servers: int) -> list[str]:
+        """What to know before trusting the score of these counts from `start` to `end`."""
+        assert self._first is not None
+        path = plain(self._path)
+        if self._first > end:
+            raise Failure(
+                f"{path}: the counts begin at {iso(self._first)}, after the last request at"
+                f" {iso(end)}. Export counts for the time of the recording."
+            )
+        missing = sorted(busy - self._nodes)
+        if len(missing) == len(busy):
+            raise Failure(
+                f"{path}: its nodes, such as {min(self._nodes)!r}, are not those of the requests,"
+                f" such as {missing[0]!r}. Give both the same names."
+            )
+        remarks = []
+        if missing:
+            remarks.append(
+                f"{path} has no counts for {len(missing):,} of the nodes, such as {missing[0]!r}."
+                " They are scored as having no replicas."
+            )
+        if self._first > start + (end - start) / 100:
+            remarks.append(
+                f"{path} begins at {iso(self._first)}. Its first counts stand till then."
+            )
+        if self._last < start:
+            remarks.append(f"{path} ends at {iso(self._last)}. Its last counts stand from then on.")
+        if peak > servers:
+            remarks.append(f"recorded used up to {peak:,} servers, and the others {servers:,}.")
+        return remarks
+
+    def _changes(self) -> Iterator[Change]:
+        for batch in self._batches():
+            assert batch.times is not None and batch.weights is not None
+            counts = batch.weights
+            if len(bad := ((counts % 1 != 0) | (counts > MAX_SERVERS)).nonzero()[0]):
+                raise Failure(
+                    f"{plain(self._path)} line {batch.origins[bad[0]]}: {counts[bad[0]]:g} is not a"
+                    f" whole number of replicas up to {MAX_SERVERS:,}. Export counts, not averages."
+                )
+            if self._first is None:
+                self._first = int(batch.times[0])
+            self._last = int(batch.times[-1])
+            rows = zip(batch.times.tolist(), batch.nodes.tolist(), counts.tolist(), strict=True)
+            for time, node, count in rows:
+                self._nodes.add(name := batch.names[node])
+                # The first counts are where things stood, not servers that arrived.
+                yield Change(MIN_TIME if time == self._first else time, name, int(count))
+
+    def _batches(self) -> Iterator[Batch]:
+        rejections = Rejections()
+        try:
+            for batch in read_files([self._path], self._rules):
+                rejections.add(batch)
+                if rejections.total and len(batch):
+                    break
+                if len(batch):
+                    yield batch
+            if rejections.total:
+                raise Failure("\n  ".join(["some rows cannot be read.", *rejections.lines()]))
+        except Failure as failure:
+            # The reader's advice is for the recording's flags and for requests.
+            text = re.sub(r" For requests that log none, [^.]*\.", "", str(failure))
+            text = re.sub(r" Only --demand inflight [^.]*\.", "", text)
+            fields = "--actual-fields TIME,NODE,REPLICAS"
+            text = re.sub(r"--(?:node|time|weight)-field(?: [^\s.]+(?=\.))?", fields, text)
+            text = text.replace("usable request", "usable count").replace("weight", "count")
+            raise type(failure)(f"--actual: {text}\n{_SHAPE}") from None

@@ -1,0 +1,154 @@
+"""`replay --compare` and `replay --report`."""
+
+import dataclasses
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from steadyfleet import Fleet, Move, Settings
+from steadyfleet._units import show_duration
+from steadyfleet.compare import Comparison, Policy, Score
+from steadyfleet.compare._rivals.named import RIVALS
+from steadyfleet_pipeline.compare.actual import Actual
+from steadyfleet_pipeline.compare.destination import check_destination, write_text
+from steadyfleet_pipeline.compare.policies import explained, policy
+from steadyfleet_pipeline.compare.report.history import History, Sampler
+from steadyfleet_pipeline.compare.verdict import score_table, verdict
+from steadyfleet_pipeline.output.records import iso
+from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.settings.config import Config
+
+
+class Scoring:
+    """A comparison as the options describe it."""
+
+    def __init__(
+        self, config: Config, settings: Settings, rivals: Sequence[str], warmup: str | None
+    ) -> None:
+        self._actual = Actual(config) if config["actual"] else None
+        specs = dict.fromkeys([*rivals, *config["policy"]])
+        policies: list[Policy | str] = [policy(spec) for spec in specs]
+        if self._actual:
+            policies.append(self._actual.policy())
+        with explained():
+            self.comparison = Comparison(settings, policies, warmup)
+        self.scores: list[Score] = []
+        self.remarks: list[str] = []
+
+    def feed(self, batch: Batch) -> None:
+        with explained():
+            self.comparison.feed(batch.nodes, batch.weights, batch.times, names=batch.names)
+
+    def finish(self) -> list[Score]:
+        comparison = self.comparison
+        with explained():
+            self.scores = comparison.finish()
+        if self._actual:
+            pool = comparison._pool
+            busy = {pool.names[node] for node in comparison._arrivals.nonzero()[0].tolist()}
+            peak = comparison._ledgers()["recorded"].peak
+            self.remarks = self._actual.remarks(*comparison._span(), busy, peak, pool.servers)
+        return self.scores
+
+    def scope(self) -> str:
+        """What was scored, in words."""
+        start, end = self.comparison._span()
+        interval = show_duration(self.comparison._pool.interval)
+        return f"from {iso(start)} to {iso(end)}, in intervals of {interval}"
+
+
+class ComparisonObserver:
+    """Scores a replay, and keeps what its report shows.
+
+    It runs a twin of the replayed fleet, because it has to look at the fleet between any two
+    intervals, and a replay feeds thousands at once.
+    """
+
+    def __init__(
+        self, config: Config, settings: Settings, argv: Sequence[str], must_score: bool
+    ) -> None:
+        self._config, self._settings, self._argv = config, settings, argv
+        self._must_score = must_score
+        self._scoring: Scoring | None = None
+        self._sampler: Sampler | None = None
+        self._history: History | None = None
+        self._started = False
+        rule = settings.rule
+        if must_score or (rule.capacity is not None and rule.demand != "inflight"):
+            self._scoring = Scoring(config, settings, RIVALS, config["warmup"])
+
+    def observe(self, batch: Batch, moves: list[Move]) -> None:
+        if not len(batch):
+            return
+        if not self._started:
+            self._start(timed=batch.times is not None)
+        if self._scoring:
+            self._scoring.feed(batch)
+        elif self._sampler:
+            self._sampler.feed(batch)
+
+    def finish(self, fleet: Fleet) -> dict[str, Any]:
+        if not self._scoring:
+            return {}
+        return {"policies": [dataclasses.asdict(score) for score in self._scoring.finish()]}
+
+    def text(self) -> str:
+        if not (scoring := self._scoring):
+            return ""
+        lines = [f"Policies, {scoring.scope()}", *score_table(scoring.scores), ""]
+        return "\n".join([*lines, *verdict(scoring.scores), *scoring.remarks])
+
+    def remarks(self) -> list[str]:
+        """What to know about `--actual`. `text` has it too."""
+        return self._scoring.remarks if self._scoring else []
+
+    def write_report(self, summary: Mapping[str, Any], rejection_lines: Sequence[str]) -> None:
+        if self._history is None:
+            return
+        from steadyfleet_pipeline.compare.report.page import Findings, command_line, page
+
+        if self._sampler:
+            self._sampler.finish()
+        scoring = self._scoring
+        findings = Findings(
+            settings=self._settings,
+            summary=summary,
+            history=self._history,
+            scores=scoring.scores if scoring else [],
+            scope=scoring.scope() if scoring else "",
+            remarks=self.remarks(),
+            rejections=rejection_lines,
+            command=command_line(self._config, self._argv),
+        )
+        write_text("--report", self._config["report"], page(findings))
+
+    def _start(self, timed: bool) -> None:
+        self._started = True
+        if not timed and not self._must_score:
+            self._scoring = None
+        if not self._config["report"]:
+            return
+        if self._scoring:
+            self._history = History(self._settings, timed=True, scored=True)
+            self._scoring.comparison._watcher = self._history.watch
+        else:
+            self._history = History(self._settings, timed, scored=False)
+            self._sampler = Sampler(self._settings, self._history)
+
+
+def comparison_observer(
+    config: Config,
+    settings: Settings,
+    name: str = "default",
+    sources: Sequence[str] = (),
+    argv: Sequence[str] | None = None,
+) -> ComparisonObserver | None:
+    """The observer that the options ask for, if any."""
+    # In a config file, which `tune` reads too, these three only say how to compare.
+    asked = any(config.sources.get(key) == f"--{key}" for key in ("policy", "actual", "warmup"))
+    must_score = config["compare"] or asked
+    if not (must_score or config["report"]):
+        return None
+    if config["report"]:
+        check_destination("--report", config["report"], [*sources, config["actual"], config.path])
+    return ComparisonObserver(config, settings, sys.argv[1:] if argv is None else argv, must_score)

@@ -1,0 +1,71 @@
+"""The options of `replay --compare`, `replay --report` and `tune`."""
+
+from steadyfleet_pipeline.settings.options import Group, Option, whole_number
+
+
+def share(text: str) -> float:
+    """Read `5%` or `0.05`."""
+    try:
+        value = float(text.strip()[:-1]) / 100 if text.strip().endswith("%") else float(text)
+    except ValueError:
+        value = -1.0
+    if not 0 <= value < 1:
+        raise ValueError("a share below 100%, such as 5% or 0.05")
+    return value
+
+
+def _three_fields(text: str) -> tuple[str, ...]:
+    fields = tuple(part.strip() for part in text.split(","))
+    if len(fields) != 3 or not all(fields):
+        raise ValueError("three fields, such as timestamp,deployment,value")
+    return fields
+
+
+def _jobs(text: str) -> int:
+    if not 1 <= (jobs := whole_number(text)) <= 256:
+        raise ValueError("a number from 1 to 256")
+    return jobs
+
+
+SCORING = Group(
+    "scoring",
+    (
+        Option("warmup", "TIME", "leave this much of the start out of the scores, such as 7d"),
+        Option(
+            "policy",
+            "POLICY",
+            "score this too: hpa:5m@0.5, kpa:5m, periodic:6h, dead-band:0.25 or module:Class"
+            " (may be repeated)",
+            repeat=True,
+        ),
+        Option("actual", "FILE", "score your own replica counts too: rows of time, node, replicas"),
+        Option(
+            "actual-fields",
+            "TIME,NODE,REPLICAS",
+            "what that file calls them (default: time,node,replicas)",
+            _three_fields,
+        ),
+    ),
+)
+
+COMPARE = Group(
+    "comparison",
+    (
+        Option("compare", None, "score other policies on the same requests (needs --capacity)"),
+        Option("report", "FILE", "write a self-contained HTML report"),
+        *SCORING.options,
+    ),
+)
+
+TUNE = Group(
+    "search",
+    (
+        Option("max-moves", "RATE", "find the best settings within this budget, such as 50/1d"),
+        Option(
+            "max-unserved", "SHARE", "find the smallest pool that meets this, such as 5%", share
+        ),
+        Option("max-node-unserved", "SHARE", "hold each node to this share too", share),
+        Option("holdout", "SHARE", "the later part, kept for reporting on", share, default=0.3),
+        Option("jobs", "N", "how many processes search (default: one for each core)", _jobs),
+    ),
+)
