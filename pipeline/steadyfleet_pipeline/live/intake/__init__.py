@@ -1,0 +1,1 @@
+"""The first stage: from the request topics to the journal."""

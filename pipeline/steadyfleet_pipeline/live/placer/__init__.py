@@ -1,0 +1,1 @@
+"""The second stage: from the journal to moves, heads and snapshots."""

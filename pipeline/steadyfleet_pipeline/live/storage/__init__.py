@@ -1,0 +1,1 @@
+"""What our topics hold, and how it is read back."""

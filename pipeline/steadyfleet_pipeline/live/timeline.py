@@ -1,0 +1,55 @@
+"""The clock's two steps in one place, for input that ends: a file, or a topic up to now.
+
+A live run takes the same steps apart: intake screens, and the placer merges.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Generic
+
+from steadyfleet_pipeline.live.clock.merge import END_OF_TIME, Merge, Source
+from steadyfleet_pipeline.live.clock.screen import Screen
+from steadyfleet_pipeline.reading.batch import Batch
+
+
+class Timeline(Generic[Source]):
+    """Takes each source's batches in order, and gives back the rows that may be fed."""
+
+    def __init__(self, sources: Iterable[Source], *, timed: bool, now: int) -> None:
+        self._screens = {source: Screen(strict=timed) for source in sources}
+        self._now = now
+        self._merge: Merge[Source] | None = None
+        if timed and len(self._screens) > 1:
+            self._merge = Merge()
+            for source in self._screens:
+                self._merge.queue(source)
+
+    def add(self, source: Source, batch: Batch) -> Batch:
+        passed = self._screens[source].add(batch, self._now)
+        passed.source = batch.source
+        return self._merged(source, passed)
+
+    def close(self, source: Source) -> Batch:
+        """This source has ended. After the last one, nothing is held."""
+        if self._merge:
+            self._merge.promise(source, END_OF_TIME)
+        return self._merged(source, self._screens.pop(source).settle(self._now, last=True))
+
+    def behind(self) -> list[Source]:
+        """The open sources that hold the others back. Read only these, and memory stays flat."""
+        if self._merge is None:
+            return list(self._screens)
+        queues = self._merge.queues
+        return [source for source in self._screens if not queues[source].rows]
+
+    def _merged(self, source: Source, passed: Batch) -> Batch:
+        if self._merge is None:
+            return passed
+        self._merge.queue(source).put(passed.take(slice(None)))
+        return replace(
+            self._merge.release(),
+            rejections=passed.rejections,
+            notes=passed.notes,
+            skipped=passed.skipped,
+            source=passed.source,
+        )

@@ -1,0 +1,109 @@
+"""The options of a worker, and those that other commands need to find its topics."""
+
+import re
+from collections.abc import Callable
+
+from steadyfleet_pipeline.settings.kafka_options import topic_name
+from steadyfleet_pipeline.settings.options import Group, Option, one_of
+
+DEFAULT_PARTITIONS = 8
+MAX_GROUP_NAME = 200
+
+
+def address(text: str) -> tuple[str, int]:
+    """Read `HOST:PORT`. With no host, it is loopback."""
+    found = re.fullmatch(r"(?:(\[[0-9A-Fa-f:.]+\]|[\w.-]{0,253}):)?([0-9]{1,5})", text.strip())
+    if not found or int(found[2]) > 65535:
+        raise ValueError("HOST:PORT, such as 127.0.0.1:9464")
+    return (found[1] or "127.0.0.1").strip("[]"), int(found[2])
+
+
+def duration(text: str) -> int:
+    """Read a time such as `90s` or `7d`, as milliseconds."""
+    from steadyfleet._units import duration_ms
+
+    try:
+        if (milliseconds := duration_ms(text)) >= 1000:
+            return milliseconds
+    except ValueError:
+        pass
+    raise ValueError("a time of a second or more, such as 90s or 7d")
+
+
+def between(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,12}", text.strip()) or not least <= int(text) <= most:
+            raise ValueError(f"a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
+
+
+def _group_name(text: str) -> str:
+    if len(text) > MAX_GROUP_NAME:
+        raise ValueError(f"at most {MAX_GROUP_NAME} characters")
+    return topic_name(text)
+
+
+GROUP = Group(
+    "pipeline",
+    (Option("group", "G", "prefixes our topics and consumer groups", _group_name, "steadyfleet"),),
+)
+
+LOG = Group("logs", (Option("log-format", "FORM", "text or json", one_of("text", "json"), "text"),))
+
+RUN = Group(
+    "worker",
+    (
+        Option(
+            "from",
+            "WHERE",
+            "where the first run starts reading: earliest or latest",
+            one_of("earliest", "latest"),
+            "earliest",
+        ),
+        Option(
+            "http",
+            "HOST:PORT",
+            "serves /metrics, /status, /healthz and /readyz (default: 127.0.0.1:9464)",
+            address,
+        ),
+        Option(
+            "node-series",
+            "N",
+            "how many nodes of a fleet get metrics of their own",
+            between(0, 10_000),
+            200,
+        ),
+        Option(
+            "stall-timeout",
+            "TIME",
+            "/healthz fails after this long without progress (default: 60s)",
+            duration,
+        ),
+        Option("reset-demand", None, "allow new settings that cannot keep the demand so far"),
+        Option(
+            "on-loss",
+            "ACTION",
+            "stop or continue, when records expired unread or a topic was recreated",
+            one_of("stop", "continue"),
+            "stop",
+        ),
+    ),
+)
+
+STORAGE = Group(
+    "our topics, when they are first created",
+    (
+        Option(
+            "partitions",
+            "N",
+            f"how many workers can decide at once (default: {DEFAULT_PARTITIONS})",
+            between(1, 256),
+        ),
+        Option(
+            "replication", "N", "copies of each (default: 3, or one per broker)", between(1, 32)
+        ),
+        Option("journal-retention", "TIME", "how long the journal is kept (default: 7d)", duration),
+    ),
+)
