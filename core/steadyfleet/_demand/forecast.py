@@ -15,6 +15,8 @@ _HALF_LIVES = (1, 4, 16, 64, 256)
 _ERROR_MEMORY = 1 - 1 / 200
 """`auto` weighs its means by their errors over about the last 200 intervals."""
 _FIT_STEPS = 4
+_OPEN_BETS = 8
+"""The most forecasts that wait to be judged. With a long move time, some slots get none."""
 
 
 class _Forecast(Rate):
@@ -114,7 +116,7 @@ class Auto(_Forecast):
     has lately had the least squared error.
     """
 
-    STATE = ("daily", "weekly", "weights", "errors", "bets", "bet_at", "due")
+    STATE = ("daily", "weekly", "weights", "errors", "bets", "due")
 
     def __init__(self, rule: Rule) -> None:
         width = rule.interval_ms
@@ -125,24 +127,24 @@ class Auto(_Forecast):
         self.weights: Floats = np.full(size, 1 / size)
         self.errors: Floats = np.zeros((size, size))
         """Σ error · error for each pair of means, fading."""
-        self.bets: Floats = np.zeros((size, 0))
-        """What each mean foretold, in the slot `bet_at`, for the slot `due`."""
-        self.bet_at = 0
-        self.due: int | None = None
+        self.bets: list[Floats] = []
+        """What each mean foretold for each of the slots `due`."""
+        self.due: list[int] = []
 
     def keep(self, nodes: Ints) -> None:
-        self.bets = padded(self.bets, len(self.count)).take(nodes, axis=1)
+        self.bets = [padded(bet, len(self.count)).take(nodes, axis=1) for bet in self.bets]
         super().keep(nodes)
 
     def _close(self, slot: int, arrived: Floats, watched: float) -> None:
         super()._close(slot, arrived, watched)
-        if self.due is not None and self.due < self.slot:
-            missed = padded(self.bets, len(arrived)) - (arrived if self.due == slot else 0)
+        # A silence fades the errors as one slot does: it says little about which mean is best.
+        self.errors = self.errors * _ERROR_MEMORY
+        while self.due and self.due[0] < self.slot:
+            came = arrived if self.due.pop(0) == slot else 0
+            missed = padded(self.bets.pop(0), len(arrived)) - came
             # Plain einsum, since BLAS rounds differently from one processor to the next.
-            products = np.einsum("in,jn->ij", missed, missed)
-            self.errors = self.errors * _ERROR_MEMORY ** (self.due + 1 - self.bet_at) + products
-            self.weights = _refit(self.errors, self.weights)
-            self.due = None
+            self.errors += np.einsum("in,jn->ij", missed, missed)
+        self.weights = _refit(self.errors, self.weights)
 
     def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
         recent = self.recent.means()
@@ -152,11 +154,14 @@ class Auto(_Forecast):
             daily = self.daily.expect(self.slot, lead, otherwise=recent[-1])
             return np.vstack((recent, daily, self.weekly.expect(self.slot, lead, otherwise=daily)))
 
-        foretold = _ahead(means, lead, leads)
-        if self.due is None:
-            # The means are judged at the distance at which they are used.
-            self.bets, self.bet_at = foretold, self.slot
-            self.due = self.slot + round(lead / self.width)
+        foretold = means(lead)
+        # The means are judged at the distance at which they are used.
+        lag = round(lead / self.width)
+        if not self.due or self.slot + lag > self.due[-1] + lag // _OPEN_BETS:
+            self.bets.append(foretold)
+            self.due.append(self.slot + lag)
+        if leads:
+            foretold = _ahead(means, lead, leads)
         step = (self.weights[: len(recent)] * self.recent.steps()).sum()
         self._expect((self.weights[:, None] * foretold).sum(axis=0), float(step))
 
