@@ -1,9 +1,13 @@
 """What every reader produces: requests in columns, and the records that were rejected."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from steadyfleet import NO_TIME
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +22,18 @@ class Rejection:
     """What was wrong and what to do about it, in a sentence."""
 
 
+@dataclass(frozen=True, slots=True)
+class Note:
+    """An oddity that was handled, and that the user should still hear of."""
+
+    text: str
+    """Holds nothing of a record, so that a run has only a few distinct texts."""
+    count: int = 0
+    """How many records it concerns, or 0 where it is about the whole input."""
+    origin: int | None = None
+    """The first of them."""
+
+
 @dataclass(slots=True)
 class Batch:
     """Requests in order. Row i is a request at the node `names[nodes[i]]`."""
@@ -29,7 +45,7 @@ class Batch:
     weights: NDArray[np.float64] | None = None
     """None where every weight is 1."""
     times: NDArray[np.int64] | None = None
-    """Epoch milliseconds, with `steadyfleet.NO_TIME` in a row that has none. None where none has."""
+    """Epoch milliseconds, with `NO_TIME` in a row that has none. None where none has."""
     durations: NDArray[np.int64] | None = None
     """Milliseconds, with -1 in a row that has none."""
     fleet_names: list[str] = field(default_factory=list)
@@ -38,6 +54,94 @@ class Batch:
     rejections: list[Rejection] = field(default_factory=list)
     skipped: int = 0
     """Records that a filter left out on purpose."""
+    notes: list[Note] = field(default_factory=list)
+    source: str = ""
+    """The file that the rejections and notes are about."""
 
     def __len__(self) -> int:
         return len(self.nodes)
+
+    def take(self, rows: slice | NDArray[Any]) -> "Batch":
+        """These rows alone, without the rejections, notes and skips."""
+        return Batch(
+            self.names,
+            self.nodes[rows],
+            self.origins[rows],
+            None if self.weights is None else self.weights[rows],
+            None if self.times is None else self.times[rows],
+            None if self.durations is None else self.durations[rows],
+            self.fleet_names,
+            None if self.fleets is None else self.fleets[rows],
+        )
+
+    def compact(self) -> "Batch":
+        """The same batch, without the names that no row uses."""
+        names, nodes = _used(self.names, self.nodes)
+        if self.fleets is None:
+            return replace(self, names=names, nodes=nodes)
+        fleet_names, fleets = _used(self.fleet_names, self.fleets)
+        return replace(self, names=names, nodes=nodes, fleet_names=fleet_names, fleets=fleets)
+
+
+def empty() -> Batch:
+    """A batch of no rows."""
+    return Batch([], np.empty(0, np.int32), np.empty(0, np.int64))
+
+
+def concat(batches: Sequence[Batch]) -> Batch:
+    """One batch with the rows, rejections, notes and skips of these, in order."""
+    parts = [batch for batch in batches if len(batch)]
+    if len(parts) <= 1:
+        whole = parts[0].take(slice(None)) if parts else empty()
+    else:
+        sizes = [len(part) for part in parts]
+        whole = Batch(
+            *_merged([(part.names, part.nodes) for part in parts]),
+            np.concatenate([part.origins for part in parts]),
+            _joined([part.weights for part in parts], sizes, 1.0),
+            _joined([part.times for part in parts], sizes, NO_TIME),
+            _joined([part.durations for part in parts], sizes, -1),
+        )
+        labels = [(part.fleet_names, part.fleets) for part in parts if part.fleets is not None]
+        if labels:
+            whole.fleet_names, whole.fleets = _merged(labels)
+    for batch in batches:
+        whole.rejections += batch.rejections
+        whole.notes += batch.notes
+        whole.skipped += batch.skipped
+    return whole
+
+
+def _used(names: list[str], codes: NDArray[np.int32]) -> tuple[list[str], NDArray[np.int32]]:
+    used = np.zeros(len(names), np.bool_)
+    used[codes] = True
+    if used.all():
+        return names, codes
+    renumbered = np.cumsum(used, dtype=np.int32) - np.int32(1)
+    return [names[code] for code in np.flatnonzero(used).tolist()], renumbered[codes]
+
+
+def _merged(
+    parts: Sequence[tuple[list[str], NDArray[np.int32]]],
+) -> tuple[list[str], NDArray[np.int32]]:
+    index: dict[str, int] = {}
+    columns = []
+    for names, codes in parts:
+        if len(names) > len(codes):
+            names, codes = _used(names, codes)
+        renumbered = np.array([index.setdefault(name, len(index)) for name in names], np.int32)
+        columns.append(renumbered.take(codes))
+    return list(index), np.concatenate(columns)
+
+
+def _joined(
+    columns: Sequence[NDArray[Any] | None], sizes: Sequence[int], absent: float
+) -> NDArray[Any] | None:
+    if all(column is None for column in columns):
+        return None
+    return np.concatenate(
+        [
+            np.full(size, absent) if column is None else column
+            for column, size in zip(columns, sizes, strict=True)
+        ]
+    )

@@ -1,0 +1,125 @@
+"""What every format is first read into: the raw values of the fields in use, in columns."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from itertools import count
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.rejections import Unusable
+from steadyfleet_pipeline.reading.values.epoch import epoch_column
+from steadyfleet_pipeline.reading.values.iso import MIN_ROWS, iso_column
+
+Rows = NDArray[np.intp]
+Times = tuple[NDArray[np.int64], NDArray[np.bool_]]
+
+
+class Column(Protocol):
+    """One field's raw values.
+
+    `distinct` is all that is needed to read them. The other two are shortcuts for the plainest
+    spellings, and may leave any row, or all, undone.
+    """
+
+    def distinct(self, rows: Rows | None = None) -> tuple[list[object], NDArray[np.int32]]:
+        """Values, and for each row (or each of `rows`) the index of its own among them."""
+
+    def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
+        """The values as numbers, with NaN where undone."""
+
+    def times(self, unit: str | None, zone: tzinfo) -> Times | None:
+        """The values as epoch milliseconds, and which rows are done."""
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """A column of Python values, as JSON has them. An absent one is None."""
+
+    items: Sequence[Any]
+
+    def distinct(self, rows: Rows | None = None) -> tuple[list[object], NDArray[np.int32]]:
+        items = self.items if rows is None else [self.items[row] for row in rows.tolist()]
+        index: defaultdict[object, int] = defaultdict(count().__next__)
+        try:
+            codes = np.fromiter(map(index.__getitem__, items), np.int32, len(items))
+            # True is 1 and False is 0 to a dictionary, but not to us.
+            if not (0 in index or 1 in index) or bool not in set(map(type, items)):
+                return list(index), codes
+        except TypeError:  # A list or an object.
+            pass
+        return list(items), np.arange(len(items), dtype=np.int32)
+
+    def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
+        if not set(map(type, self.items)) <= {int, float, type(None)}:
+            return None
+        try:
+            return np.array(self.items, np.float64)
+        except OverflowError:
+            return None
+
+    def times(self, unit: str | None, zone: tzinfo) -> Times | None:
+        if len(self.items) < MIN_ROWS:
+            return None
+        try:
+            return _iso(self.items, zone)
+        except TypeError:
+            kinds = set(map(type, self.items))
+        if str in kinds:
+            return _iso([item if type(item) is str else "" for item in self.items], zone)
+        if kinds == {int}:
+            with suppress(OverflowError):
+                return epoch_column(np.array(self.items, np.int64), unit)
+        numbers = self.numbers(from_text=False)
+        return None if numbers is None else epoch_column(numbers, unit)
+
+
+def _iso(texts: Sequence[str], zone: tzinfo) -> Times | None:
+    data = np.frombuffer(("\n".join(texts) + "\n").encode("ascii", "replace"), np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    if len(ends) != len(texts):
+        return None
+    lengths = np.diff(ends, prepend=-1) - 1
+    return iso_column(data, ends - lengths, lengths, zone)
+
+
+class Whole(NamedTuple):
+    """A record entire, for `send`."""
+
+    value: bytes
+    key: bytes | None = None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+
+
+IGNORED = Unusable("", "")
+"""Stands for a line that is no record at all, such as an empty one."""
+
+
+@dataclass(slots=True)
+class Chunk:
+    """Some records of one source."""
+
+    origins: NDArray[np.int64]
+    columns: dict[str, Column] = field(default_factory=dict)
+    """By field name. A field that no record has may be left out."""
+    unreadable: dict[int, Unusable] = field(default_factory=dict)
+    """By row. The columns hold a placeholder there."""
+    stamps: Column | None = None
+    """The Kafka records' own times, for the rows that have no other."""
+    header: list[str] = field(default_factory=list)
+    found: dict[int, list[str]] = field(default_factory=dict)
+    """The fields of each row that lacks an expected one, where there is no header."""
+    notes: list[Note] = field(default_factory=list)
+    wholes: list[Whole] = field(default_factory=list)
+    """One for each row, if they were asked for."""
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def fields_of(self, row: int) -> list[str]:
+        return self.found.get(row, self.header)

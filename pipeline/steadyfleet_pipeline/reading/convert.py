@@ -1,0 +1,274 @@
+"""From raw columns to requests: the one place where the rules are applied."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet import NO_TIME
+from steadyfleet._limits import MAX_DURATION_MS, MAX_WEIGHT
+from steadyfleet_pipeline.reading.batch import Batch, Note, Rejection
+from steadyfleet_pipeline.reading.chunk import Chunk, Column, Values
+from steadyfleet_pipeline.reading.fields import Field
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rules import Filter, Rules
+from steadyfleet_pipeline.reading.values.epoch import PER_SECOND
+from steadyfleet_pipeline.reading.values.habits import Habit, Habits
+from steadyfleet_pipeline.reading.values.names import FILTERED, Names
+from steadyfleet_pipeline.reading.values.numbers import UNIT_MS, duration_ms, number
+from steadyfleet_pipeline.reading.values.text import as_text, is_blank
+from steadyfleet_pipeline.reading.values.times import ORDERS, time_ms
+
+Mask = NDArray[np.bool_]
+
+SMALL_TIMES_MS = 10**11
+SMALL_TIMES = (
+    "the time is too small for a date, and was read as seconds since 1970."
+    " If it is something else, give --time-format or --time-field."
+)
+
+
+class Verdicts:
+    """Which rows of a chunk are still good, and the first thing that was wrong with each other."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk = chunk
+        self.problems = dict(chunk.unreadable)
+        self.good = np.ones(len(chunk), np.bool_)
+        self.good[list(self.problems)] = False
+        self.notes = list(chunk.notes)
+
+    def refuse(self, rows: Mask, why: Callable[[int], Unusable]) -> None:
+        if rows.any():
+            for row in np.flatnonzero(rows & self.good).tolist():
+                self.problems[row] = why(row)
+            self.good &= ~rows
+
+    def lacking(self, rows: Mask, field: Field, reason: str, advice: str = "") -> None:
+        said: dict[tuple[str, ...], Unusable] = {}
+
+        def why(row: int) -> Unusable:
+            found = tuple(self.chunk.fields_of(row))
+            if found not in said:
+                said[found] = Unusable(reason, field.absence(list(found)) + advice)
+            return said[found]
+
+        self.refuse(rows, why)
+
+    def note(self, rows: Mask, text: str) -> None:
+        if count := int(np.count_nonzero(rows := rows & self.good)):
+            self.notes.append(Note(text, count, int(self.chunk.origins[rows.argmax()])))
+
+    def read(
+        self, column: Column, rows: Mask, parse: Callable[[object], Any], into: NDArray[Any]
+    ) -> None:
+        """Fill in these rows the slow way, parsing each distinct value once."""
+        chosen = np.flatnonzero(rows & self.good)
+        if not len(chosen):
+            return
+        values, codes = column.distinct(None if len(chosen) == len(into) else chosen)
+        results = np.zeros(len(values), into.dtype)
+        failed = np.zeros(len(values), np.bool_)
+        errors = {}
+        for code, value in enumerate(values):
+            try:
+                results[code] = parse(value)
+            except Unusable as error:
+                errors[code], failed[code] = error.with_traceback(None), True
+        into[chosen] = results[codes]
+        if errors:
+            bad = failed[codes]
+            for row, code in zip(chosen[bad].tolist(), codes[bad].tolist(), strict=True):
+                self.problems[row] = errors[code]
+            self.good[chosen[bad]] = False
+
+    def rejections(self) -> list[Rejection]:
+        return [
+            Rejection(problem.reason, int(self.chunk.origins[row]), problem.detail)
+            for row, problem in sorted(self.problems.items())
+            if problem.reason
+        ]
+
+
+class Converter:
+    """Applies the rules to the chunks of one source.
+
+    With `learns`, values that can be read only one way settle those that can be read two ways.
+    """
+
+    def __init__(self, rules: Rules, learns: bool = False, usual_mark: str | None = "point"):
+        self.rules = rules
+        self.habits = Habits(
+            Habit(rules.time_format if rules.time_format in ORDERS else None, None, learns),
+            Habit(rules.decimal_mark, None, learns),
+            Habit(rules.decimal_mark, usual_mark, learns),
+        )
+        self._nodes = Names("bad_node", rules.node_pattern, rules.only_nodes, rules.ignore_nodes)
+        self._fleets = Names("bad_fleet")
+
+    def convert(self, chunk: Chunk) -> Batch:
+        rules, verdicts = self.rules, Verdicts(chunk)
+        for test in rules.filters:
+            self._filter(test, verdicts)
+        batch = Batch(*self._names(rules.node, self._nodes, "node", verdicts), chunk.origins)
+        if rules.fleet:
+            batch.fleet_names, batch.fleets = self._names(
+                rules.fleet, self._fleets, "fleet", verdicts
+            )
+        batch.times = self.times(verdicts)
+        batch.weights = self.weights(verdicts)
+        batch.durations = self.durations(verdicts)
+        if verdicts.problems:
+            batch = batch.take(verdicts.good).compact()
+            batch.rejections = verdicts.rejections()
+            batch.skipped = sum(problem is FILTERED for problem in verdicts.problems.values())
+        batch.notes = verdicts.notes
+        return batch
+
+    def times(self, verdicts: Verdicts) -> NDArray[np.int64] | None:
+        field, chunk = self.rules.time, verdicts.chunk
+        if field is None:
+            return None
+        form = self.rules.time_format if field.name != "kafka:timestamp" else "ms"
+        times = self._times(chunk.columns.get(field.name), form, verdicts.good, verdicts)
+        if form is None and len(times) and times.min() < SMALL_TIMES_MS:
+            verdicts.note((times >= 0) & (times < SMALL_TIMES_MS), SMALL_TIMES)
+        absent = times == NO_TIME
+        if not absent.any():
+            return times
+        if chunk.stamps is not None and not field.named:
+            times = np.where(absent, self._times(chunk.stamps, "ms", absent, verdicts), times)
+            absent = times == NO_TIME
+        if field.named or self.rules.needs_time:
+            verdicts.lacking(absent, field, "missing_time")
+        return None if absent.all() else times
+
+    def weights(self, verdicts: Verdicts) -> NDArray[np.float64] | None:
+        rules, columns = self.rules, verdicts.chunk.columns
+        default = 1.0 if rules.default_weight is None else rules.default_weight
+        size = len(verdicts.chunk)
+        if not any(term.named or term.name in columns for _, term in rules.weight):
+            return None if default == 1 else np.full(size, default)
+        weights, logged = np.zeros(size), np.zeros(size, np.bool_)
+        for factor, term in rules.weight:
+            amounts = self._amounts(term, verdicts, self._weight, 1.0, -MAX_WEIGHT, MAX_WEIGHT)
+            absent = np.isnan(amounts)
+            if term.named and rules.default_weight is None:
+                advice = " For requests that log none, give --default-weight."
+                verdicts.lacking(absent, term, "missing_weight", advice)
+            elif term.named:
+                verdicts.note(absent, f"no {shown(term.name)} to add to the weight.")
+            amounts[absent] = 0
+            weights += factor * amounts
+            logged |= ~absent
+        weights[~logged] = default
+        verdicts.refuse(np.abs(weights) > MAX_WEIGHT, lambda row: _absurd(weights[row].item()))
+        if not rules.allow_negative:
+            advice = "is negative. Only --demand inflight takes that, as the end of a request."
+            verdicts.refuse(
+                weights < 0,
+                lambda row: Unusable("negative_weight", f"the weight {weights[row]:g} {advice}"),
+            )
+        return weights if default != 1 or logged.any() else None
+
+    def durations(self, verdicts: Verdicts) -> NDArray[np.int64] | None:
+        field = self.rules.duration
+        if field is None:
+            return None
+        scale = UNIT_MS[self.rules.duration_unit]
+        amounts = self._amounts(field, verdicts, self._duration, scale, 0, MAX_DURATION_MS)
+        verdicts.lacking(np.isnan(amounts), field, "missing_duration")
+        return np.rint(np.where(verdicts.good, amounts, 0)).astype(np.int64)
+
+    def _filter(self, test: Filter, verdicts: Verdicts) -> None:
+        def passes(value: object) -> bool:
+            compares = isinstance(test.wanted, float)
+            amount = number(value, self.habits) if compares else math.nan
+            return test.passes(as_text(value) or "", amount)
+
+        column, size = _column(verdicts.chunk, test.field), len(verdicts.chunk)
+        passed = np.zeros(size, np.bool_)
+        if test.field.name not in verdicts.chunk.columns:
+            verdicts.note(verdicts.good, f"no {shown(test.field.name)} for --where to test.")
+        verdicts.read(column, verdicts.good, passes, passed)
+        verdicts.refuse(~passed, lambda _: FILTERED)
+
+    def _names(
+        self, field: Field, reader: Names, what: str, verdicts: Verdicts
+    ) -> tuple[list[str], NDArray[np.int32]]:
+        values, codes = _column(verdicts.chunk, field).distinct()
+        names, renumbered, errors = reader.read(values)
+        if renumbered is None:
+            return names, codes
+        result = renumbered[codes]
+        if errors:
+            verdicts.refuse(result == Names.REFUSED, lambda row: errors[codes[row]])
+        verdicts.lacking(result == Names.ABSENT, field, f"missing_{what}")
+        return names, result
+
+    def _times(
+        self, column: Column | None, form: str | None, rows: Mask, verdicts: Verdicts
+    ) -> NDArray[np.int64]:
+        zone, dates = self.rules.zone, self.habits.dates
+
+        def parse(value: object) -> int:
+            return NO_TIME if is_blank(value) else time_ms(value, form, zone, dates)
+
+        times = np.full(len(rows), NO_TIME, np.int64)
+        if column is None:
+            return times
+        if (form is None or form in PER_SECOND) and (quick := column.times(form, zone)):
+            if quick[1].all():
+                return quick[0]
+            times, rows = np.where(quick[1], quick[0], times), rows & ~quick[1]
+        verdicts.read(column, rows, parse, times)
+        return times
+
+    def _amounts(
+        self,
+        field: Field,
+        verdicts: Verdicts,
+        parse: Callable[[object], float],
+        scale: float,
+        least: float,
+        most: float,
+    ) -> NDArray[np.float64]:
+        """A field's numbers, all within limits, with NaN where there is none."""
+        column = _column(verdicts.chunk, field)
+        quick = column.numbers(from_text=self.habits.point.way == "point")
+        with np.errstate(over="ignore"):
+            amounts = np.full(len(verdicts.chunk), np.nan) if quick is None else quick * scale
+        undone = ~((amounts >= least) & (amounts <= most))
+        amounts[undone] = np.nan
+        verdicts.read(
+            column, undone, lambda value: math.nan if is_blank(value) else parse(value), amounts
+        )
+        return amounts
+
+    def _weight(self, value: object) -> float:
+        weight = number(value, self.habits)
+        if not abs(weight) <= MAX_WEIGHT:
+            raise _absurd(value)
+        return weight
+
+    def _duration(self, value: object) -> float:
+        duration = duration_ms(value, self.rules.duration_unit, self.habits)
+        if not 0 <= duration <= MAX_DURATION_MS:
+            raise Unusable(
+                "bad_duration",
+                f"{shown(value)} is not a duration from 0 to {MAX_DURATION_MS // 86_400_000} days."
+                " Check --duration-unit.",
+            )
+        return duration
+
+
+def _column(chunk: Chunk, field: Field) -> Column:
+    return chunk.columns.get(field.name) or Values([None] * len(chunk))
+
+
+def _absurd(weight: object) -> Unusable:
+    return Unusable(
+        "bad_weight", f"the weight {shown(weight)} is not a number of at most {MAX_WEIGHT:g}."
+    )

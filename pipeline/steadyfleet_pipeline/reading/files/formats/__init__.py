@@ -1,0 +1,44 @@
+"""Telling a recording's format from its content, and reading it into chunks."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from steadyfleet_pipeline.reading.chunk import Chunk
+from steadyfleet_pipeline.reading.files.formats import access_log, dumps, json_text, tables
+from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.records.decoder import Extractor
+from steadyfleet_pipeline.reading.rules import Rules
+
+SAMPLE_LINES = 100
+
+
+class Recording(NamedTuple):
+    chunks: Iterator[Chunk]
+    usual_mark: str | None = "point"
+    """The decimal mark that such a file has, unless its numbers show another."""
+
+
+def recognise(source: Source, rules: Rules, whole: bool) -> Recording:
+    """Start to read a source. With `whole`, the chunks keep each record entire too."""
+    if source.head.startswith(b"PAR1"):
+        from steadyfleet_pipeline.reading.files.formats import parquet
+
+        return Recording(parquet.chunks(source, rules, whole))
+    lines = [line for line in source.head.splitlines() if not json_text.is_noise(line)]
+    lines = lines[:SAMPLE_LINES]
+    if not lines:
+        return Recording(iter(()))
+    extractor = Extractor(rules, whole)
+    if columns := dumps.ConsoleColumns.of(lines):
+        return Recording(columns.chunks(source, extractor))
+    if pieces := json_text.pieces(source, lines):
+        return Recording(dumps.json_chunks(source, pieces, rules, extractor))
+    if access_log.fits(lines):
+        return Recording(access_log.chunks(source, rules, whole))
+    if re.match(rb"\s*<[?!A-Za-z]", lines[0]) and lines[0].rstrip().endswith(b">"):
+        raise source.failure("this is XML or HTML. We read CSV, JSON, Parquet and access logs.")
+    if re.search(rb"[\0-\x08]", lines[0]):
+        raise source.failure("this is not text. We read CSV, JSON, Parquet and access logs.")
+    table = tables.Table(source, rules, whole)
+    return Recording(table.chunks(), None if table.delimiter == ";" else "point")

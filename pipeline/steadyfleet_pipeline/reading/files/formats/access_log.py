@@ -1,0 +1,82 @@
+"""Web servers' access logs, in the common and the combined format."""
+
+import re
+from collections.abc import Iterator
+
+from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
+from steadyfleet_pipeline.reading.files.formats.columns import positions, whole_row
+from steadyfleet_pipeline.reading.files.formats.json_text import BLOCK_BYTES, line_numbers
+from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.text import decoded
+
+FIELDS = [
+    *("node", "vhost", "host", "user", "time", "method", "url", "path", "protocol"),
+    *("status", "bytes", "referer", "user_agent"),
+]
+"""`url` has the query string and `path` has not. `node` is the path too, so no flag is needed."""
+
+_QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
+_LINE = re.compile(
+    r"(?:(?P<vhost>\S++) )?(?P<host>\S++) \S++ (?P<user>\S++) \[(?P<time>[^\]]{8,40})\]"
+    rf' "(?P<request>{_QUOTED})" (?P<status>\d{{3}}|-) (?P<bytes>\d++|-)(?!\S)'
+    rf'(?: "(?P<referer>{_QUOTED})(?:" "(?P<agent>{_QUOTED}))?(?P<end>"|\\?$))?'
+)
+_NO_SIZE = "the size is '-', which is 0 bytes."
+_CUT_OFF = "the line is cut off after the request, which was still counted."
+
+
+def fits(lines: list[bytes]) -> bool:
+    return 2 * sum(1 for line in lines if _LINE.match(decoded(line).strip())) >= len(lines)
+
+
+def chunks(source: Source, rules: Rules, whole: bool) -> Iterator[Chunk]:
+    found = positions(source, rules, FIELDS, whole)
+    for block in source.blocks(BLOCK_BYTES):
+        chunk = Chunk(line_numbers(block), header=FIELDS)
+        odd: dict[str, list[int]] = {_NO_SIZE: [], _CUT_OFF: []}
+        rows = []
+        for row, raw in enumerate(block.lines()):
+            text = decoded(raw).strip()
+            match = _LINE.match(text) if len(raw) <= MAX_RECORD_BYTES else None
+            if not match:
+                problem = Unusable("bad_row", f"{shown(text)} is not a line of an access log.")
+                problem = TOO_LARGE if len(raw) > MAX_RECORD_BYTES else problem
+                chunk.unreadable[row] = problem if text else IGNORED
+                rows.append([""] * len(FIELDS))
+                continue
+            rows.append(_cells(match))
+            if match["bytes"] == "-":
+                odd[_NO_SIZE].append(block.line + row)
+            if match["end"] not in (None, '"'):
+                odd[_CUT_OFF].append(block.line + row)
+        chunk.columns = {name: Values([cells[at] for cells in rows]) for name, at in found.items()}
+        chunk.notes = [Note(text, len(lines), lines[0]) for text, lines in odd.items() if lines]
+        chunk.wholes = [whole_row(FIELDS, cells) for cells in rows] if whole else []
+        yield chunk
+
+
+def _cells(match: re.Match[str]) -> list[str]:
+    vhost, host, user, time, request, status, size, referer, agent, _ = match.groups("")
+    method, _, url = request.partition(" ")
+    target, _, protocol = url.rpartition(" ")
+    url, protocol = (target, protocol) if protocol.startswith("HTTP/") else (url, "")
+    path, size = url.partition("?")[0], "0" if size == "-" else size
+    return [
+        path,
+        vhost,
+        host,
+        user,
+        time,
+        method,
+        url,
+        path,
+        protocol,
+        status,
+        size,
+        referer,
+        agent,
+    ]

@@ -1,0 +1,81 @@
+"""What the formats with a header share: finding fields among columns, and writing a row whole."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import msgspec
+
+from steadyfleet_pipeline.reading.chunk import Whole
+from steadyfleet_pipeline.reading.fields import matches
+from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.rejections import shown
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.text import as_text
+
+_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,15})?")
+
+
+def refuse_kafka_fields(source: Source, rules: Rules) -> None:
+    for field in rules.fields:
+        if not field.in_value:
+            raise source.failure(
+                f"--{field.flag} {field.name} needs a topic or a dump of one, and this file has"
+                " only values. Name a field of the values."
+            )
+
+
+def positions(
+    source: Source, rules: Rules, header: list[str], whole: bool, line: int | None = None
+) -> dict[str, int]:
+    """The column of each field in use. Fails if one is missing that no row can do without."""
+    refuse_kafka_fields(source, rules)
+    found = {}
+    for field in rules.fields:
+        columns = matches(field.name, header)
+        if len(columns) > 1:
+            problem = f"{len(columns)} columns are called {shown(field.name)}. Rename all but one."
+            raise source.failure(problem, line)
+        if columns:
+            found[field.name] = header.index(columns[0])
+        elif field.named or (
+            not whole and (field.expected or (field == rules.time and rules.needs_time))
+        ):
+            raise source.failure(field.absence(header) + _remark(header), line)
+    return found
+
+
+def keys_for(header: list[str], rules: Rules, found: dict[str, int]) -> list[str]:
+    """The columns' names as JSON keys: the file's own, each once, and none empty."""
+    keys = list(header)
+    for field in rules.fields:
+        # In JSON, a field that may be absent is not looked for in other spellings.
+        if field.name in found and not field.expected:
+            keys[found[field.name]] = field.name
+    taken: set[str] = set()
+    for position, key in enumerate(keys):
+        if not key or key in taken:
+            keys[position] = f"{key or 'column'}_{position + 1}"
+        taken.add(keys[position])
+    return keys
+
+
+def whole_row(keys: Sequence[str], cells: Sequence[str]) -> Whole:
+    return Whole(msgspec.json.encode(dict(zip(keys, map(_typed, cells), strict=False))))
+
+
+def _typed(cell: str) -> object:
+    """A number, where that reads back as the same text: 7 and 1.5, but not 007, 1.50 or 1.234."""
+    if match := _NUMBER.fullmatch(cell):
+        amount = float(cell) if match[1] else int(cell)
+        if math.isfinite(amount) and as_text(amount) == cell and len(match[1] or "") != 4:
+            return amount
+    return cell
+
+
+def _remark(header: list[str]) -> str:
+    if matches("offset", header) and any(name.lower().startswith("value") for name in header):
+        return " If this is a Kafka console's CSV export, which breaks JSON values, export JSON."
+    if any(re.fullmatch(r"[\d\W]*\d[\d\WTZ]*", name) for name in header):
+        return " If that line is already a request, add a header line above it."
+    return ""

@@ -1,0 +1,175 @@
+"""Cutting JSON text into records: one a line, in an array, or printed one after another."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.files.source import Block, Source
+from steadyfleet_pipeline.reading.records.payload import LENIENT, MAX_RECORD_BYTES, PREFIX_BYTES
+from steadyfleet_pipeline.reading.values.text import decoded
+
+BLOCK_BYTES = 1 << 19
+RECORDS_AT_ONCE = 8192
+
+_NOISE = re.compile(
+    rb"[\s\x1a]*(?:$|Processed a total of \d+ messages|Option --\S+ is deprecated"
+    rb"|The consumer rebalance protocol|% (?:Reached end of topic|Auto-selecting))"
+)
+_OBJECT = re.compile(rb'\s*\{|\0[\0-\x02]|\x01.{16}\{"', re.DOTALL)
+_BETWEEN = re.compile(r"[\s,\x1a\x1e\ufeff]*")
+
+
+class Piece(NamedTuple):
+    """Some records' text, and the line on which each starts."""
+
+    values: list[bytes]
+    origins: NDArray[np.int64]
+
+
+def is_noise(line: bytes) -> bool:
+    """Tell whether this is an empty line, or what a Kafka tool prints beside the records."""
+    return bool(_NOISE.match(line))
+
+
+def pieces(source: Source, lines: list[bytes]) -> Iterator[Piece] | None:
+    """The records of a source that starts with these lines, or None if it is not JSON."""
+    first = lines[0].strip()
+    objects = [line for line in lines if _OBJECT.match(line)]
+    if re.match(rb"\[\s*(?:$|[{\[\]])|\x1e", first):
+        # An array, unless it is one bad record at the top of JSON Lines.
+        by_line = bool(objects) and first.endswith(b"]")
+    elif _OBJECT.match(first) or 3 * len(objects) >= len(lines):
+        alone = sum(map(_is_one_record, lines))
+        by_line = 2 * alone >= len(objects) and first != b"{" and not _holds_several(first)
+    else:
+        return None
+    return _by_line(source) if by_line else _Documents(source).pieces()
+
+
+def _is_one_record(line: bytes) -> bool:
+    return line[:1] in PREFIX_BYTES or (line.lstrip()[:1] == b"{" and line.rstrip()[-1:] == b"}")
+
+
+def _holds_several(line: bytes) -> bool:
+    text = decoded(line)
+    try:
+        return text[LENIENT.raw_decode(text)[1] :].lstrip(" ,").startswith("{")
+    except (ValueError, RecursionError):
+        return False
+
+
+def _by_line(source: Source) -> Iterator[Piece]:
+    held: tuple[bytes, int] | None = None
+    for block in source.blocks(BLOCK_BYTES):
+        piece = Piece(block.lines(), line_numbers(block))
+        if held or b"\0" in block.data:
+            # A byte of a Schema Registry prefix may be a line feed, as in the id 10.
+            values, origins = [], []
+            for value, origin in zip(piece.values, piece.origins.tolist(), strict=True):
+                if held:
+                    value, origin, held = held[0] + b"\n" + value, held[1], None
+                if len(value) < PREFIX_BYTES.get(value[:1], 0):
+                    held = value, origin
+                else:
+                    values.append(value)
+                    origins.append(origin)
+            piece = Piece(values, np.array(origins, np.int64))
+        yield piece
+    if held:
+        yield Piece([held[0]], np.array([held[1]], np.int64))
+
+
+def line_numbers(block: Block) -> NDArray[np.int64]:
+    return np.arange(block.line, block.line + block.count, dtype=np.int64)
+
+
+class _Documents:
+    """Records that may span lines or share one. A broken one does not take the next with it."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+        self._text, self._at, self._line, self._ended = "", 0, 1, False
+        self._indent: str | None = ""
+        """What is in front of the next record, or None if it does not start its line."""
+
+    def pieces(self) -> Iterator[Piece]:
+        values: list[bytes] = []
+        origins: list[int] = []
+        size, in_array = 0, False
+        while self._skip_to_next():
+            if self._text[self._at] == ("]" if in_array else "["):
+                in_array, self._indent = not in_array, None
+                self._take(self._at + 1)
+                continue
+            origins.append(self._line)
+            values.append(self._record().encode("utf-8", "surrogateescape"))
+            size += len(values[-1])
+            if len(values) >= RECORDS_AT_ONCE or size >= 8 * BLOCK_BYTES:
+                yield Piece(values, np.array(origins, np.int64))
+                values, origins, size = [], [], 0
+        if in_array:
+            self._source.notes.append(Note("its array is not closed, so it may be cut off."))
+        yield Piece(values, np.array(origins, np.int64))
+
+    def _more(self) -> bool:
+        """Read on, at least doubling what is held, so that a long record takes linear time."""
+        data = b"" if self._ended else self._source.read(max(BLOCK_BYTES, self._held()))
+        self._ended = not data
+        self._text = self._text[self._at :] + self._decoder.decode(data, final=self._ended)
+        self._at = 0
+        return not self._ended
+
+    def _held(self) -> int:
+        return len(self._text) - self._at
+
+    def _take(self, end: int) -> str:
+        taken, self._at = self._text[self._at : end], end
+        self._line += taken.count("\n")
+        return taken
+
+    def _skip_to_next(self) -> bool:
+        while True:
+            gap = _BETWEEN.match(self._text, self._at)
+            assert gap
+            _, newline, indent = self._take(gap.end()).rpartition("\n")
+            if newline or self._indent is not None:
+                self._indent = (indent if newline else f"{self._indent}{indent}")[:200]
+            if self._held() or not self._more():
+                return self._held() > 0
+
+    def _record(self) -> str:
+        indent, self._indent = self._indent, None
+        while True:
+            try:
+                end = LENIENT.raw_decode(self._text, self._at)[1]
+                if end < len(self._text) - 2 or self._ended:  # A number may go on.
+                    return self._take(end)
+            except json.JSONDecodeError as error:
+                cut = error.pos > len(self._text) - 16 or error.msg.startswith("Unterminated")
+                if not cut or self._ended or self._held() > MAX_RECORD_BYTES:
+                    return self._broken(indent)
+            except RecursionError:
+                return self._broken(indent)
+            self._more()
+
+    def _broken(self, indent: str | None) -> str:
+        """Take everything up to what looks like the start of the next record."""
+        if self._text[self._at] not in "{[":
+            following = re.compile(r"(?=[{\n])")
+        elif indent is None:
+            following = re.compile(r"(?<=\})(?=\s*,?\s*\{)|(?=\n\{)")
+        else:
+            following = re.compile(rf"(?=\n{re.escape(indent)}\{{)|(?<=\}})(?=,?\{{\")")
+        kept = self._take(self._at + 1)
+        while not (found := following.search(self._text, self._at)) and not self._ended:
+            taken = self._take(max(self._at, len(self._text) - 256))
+            kept += taken if len(kept) <= MAX_RECORD_BYTES else ""
+            self._more()
+        return kept + self._take(found.start() if found else len(self._text))

@@ -1,0 +1,224 @@
+"""CSV and TSV.
+
+pyarrow reads each block in which every line is one well-formed row, on other threads. Any other
+block is read line by line, which is the way that defines what a table means.
+"""
+
+import csv
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
+from steadyfleet_pipeline.reading.files.formats.columns import keys_for, positions, whole_row
+from steadyfleet_pipeline.reading.files.formats.header import find_header
+from steadyfleet_pipeline.reading.files.formats.json_text import line_numbers
+from steadyfleet_pipeline.reading.files.source import Block, Source
+from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.text import decoded
+
+BLOCK_BYTES = 2 << 20
+QUICK_FROM_BYTES = 1 << 19
+"""Up to here, a table is read sooner than pyarrow is imported."""
+MAX_THREADS = 4
+
+_SHORT = "the row has fewer cells than the header, and the last ones were taken as empty."
+_UNCLOSED = Unusable("bad_row", "a quote opens here and is not closed where a cell ends.")
+
+
+class Table:
+    def __init__(self, source: Source, rules: Rules, whole: bool) -> None:
+        csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_RECORD_BYTES))
+        self._source, self._rules, self._whole = source, rules, whole
+        self._header = header = find_header(source.head, rules)
+        self.delimiter = header.delimiter
+        self._found = positions(source, rules, header.names, whole, header.line)
+        self._keys = keys_for(header.names, rules, self._found)
+        self._spaced = f'{self.delimiter} "'.encode() in source.head
+        if any(line.strip() for line in source.head.splitlines()[: header.line - 1]):
+            source.notes.append(Note(f"what is above the header, line {header.line}, was skipped."))
+
+    def chunks(self) -> Iterator[Chunk]:
+        threads = min(MAX_THREADS, os.cpu_count() or 1)
+        open_row: list[str] = []
+        last = None
+        with ThreadPoolExecutor(threads) as pool:
+            for block, attempt in self._attempts(pool, threads):
+                chunk = attempt.result() if attempt and not open_row else None
+                if chunk is None:
+                    lines = open_row + decoded(block.data).split("\n")[: block.count]
+                    ends = not block.data.endswith(b"\n")
+                    chunk, open_row = self._slowly(lines, block.line - len(open_row), ends, ends)
+                last = block.line + block.count
+                if len(chunk):
+                    yield chunk
+        if open_row and last:
+            yield self._slowly(open_row, last - len(open_row), final=True, cut=False)[0]
+
+    def _attempts(
+        self, pool: ThreadPoolExecutor, ahead: int
+    ) -> Iterator[tuple[Block, Future[Chunk | None] | None]]:
+        """The blocks below the header, each with its quick reading under way."""
+        able = not self._whole and not self._spaced and self.delimiter.isascii()
+        waiting: deque[tuple[Block, Future[Chunk | None] | None]] = deque()
+        size = 0
+        for block in self._source.blocks(BLOCK_BYTES):
+            if (above := self._header.last_line + 1 - block.line) > 0:
+                if above >= block.count:
+                    continue
+                rest = block.data.split(b"\n", above)[above]
+                block = Block(rest, block.line + above, block.count - above)
+            size += len(block.data)
+            quick = able and size > QUICK_FROM_BYTES
+            waiting.append((block, pool.submit(self._quickly, block) if quick else None))
+            if len(waiting) > ahead:
+                yield waiting.popleft()
+        yield from waiting
+
+    def _quickly(self, block: Block) -> Chunk | None:
+        import pyarrow as pa
+        import pyarrow.csv
+
+        from steadyfleet_pipeline.reading.files.formats.arrow import ArrowColumn
+
+        data = block.data
+        last = decoded(data[data.rfind(b"\n", 0, -1) + 1 :])
+        if len(data) > MAX_RECORD_BYTES or b"\0" in data or self._cells(last) is None:
+            return None
+        used = [str(at) for at in set(self._found.values())]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                    column_names=[str(at) for at in range(len(self._keys))],
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(used, pa.binary()), include_columns=used
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != block.count:
+            return None
+        chunk = Chunk(line_numbers(block), header=self._header.names)
+        chunk.columns = {name: ArrowColumn(table[str(at)]) for name, at in self._found.items()}
+        # An empty row or a repeated header shows in the node's column.
+        values, codes = chunk.columns[self._rules.node.name].distinct()
+        signs = ("", self._header.names[self._found[self._rules.node.name]])
+        odd = [code for code, value in enumerate(values) if _bare(str(value)) in signs]
+        if odd:
+            lines = block.lines()
+            for row in np.flatnonzero(np.isin(codes, odd)).tolist():
+                if self._is_no_row(self._cells(decoded(lines[row])) or []):
+                    chunk.unreadable[row] = IGNORED
+        return chunk
+
+    def _slowly(
+        self, lines: list[str], first: int, final: bool, cut: bool
+    ) -> tuple[Chunk, list[str]]:
+        """Read lines into a chunk, and give back those of a last row whose quote is still open."""
+        width = len(self._keys)
+        rows, origins, short = [], [], []
+        problems: dict[int, Unusable] = {}
+        at = 0
+        while at < len(lines):
+            cells, used = self._cells(lines[at]), 1
+            if cells is None:
+                cells, used = self._across_lines(lines, at)
+                if not used and not final:
+                    break
+            if len(lines[at]) > MAX_RECORD_BYTES:
+                problem: Unusable | None = TOO_LARGE
+            elif cells is None:
+                problem = _UNCLOSED
+            else:
+                problem = self._misfit(cells, cut and at + used == len(lines))
+            if problem:
+                problems[len(rows)] = problem
+            elif cells and len(cells) < width:
+                short.append(first + at)
+            rows.append(
+                [""] * width if problem or not cells else cells + [""] * (width - len(cells))
+            )
+            origins.append(first + at)
+            at += used or 1
+        chunk = Chunk(np.array(origins, np.int64), unreadable=problems, header=self._header.names)
+        for name, position in self._found.items():
+            chunk.columns[name] = Values([row[position] for row in rows])
+        chunk.notes = [Note(_SHORT, len(short), short[0])] if short else []
+        chunk.wholes = [whole_row(self._keys, row) for row in rows] if self._whole else []
+        return chunk, lines[at:]
+
+    def _cells(self, line: str) -> list[str] | None:
+        """The cells of a line, or None if it ends inside quotes."""
+        line = line.rstrip("\r\n")
+        if '"' not in line or len(line) > MAX_RECORD_BYTES:
+            return line.split(self.delimiter, len(self._keys) + 1000)
+        reader = csv.reader((line, ""), delimiter=self.delimiter, skipinitialspace=self._spaced)
+        try:
+            cells = next(reader)
+        except csv.Error:
+            return None
+        return cells if reader.line_num == 1 else None
+
+    def _across_lines(self, lines: list[str], at: int) -> tuple[list[str] | None, int]:
+        """A row with line breaks in a cell, and its number of lines: 0 if it may yet go on.
+
+        Only a flawless one is believed, so that a stray quote costs its own line and no more.
+        """
+        size, ran_out = 0, False
+
+        def following() -> Iterator[str]:
+            nonlocal size, ran_out
+            for position in range(at, len(lines)):
+                if (size := size + len(lines[position]) + 1) > MAX_RECORD_BYTES:
+                    return
+                yield lines[position] + "\n"
+            ran_out = True
+
+        reader = csv.reader(
+            following(), delimiter=self.delimiter, skipinitialspace=self._spaced, strict=True
+        )
+        try:
+            cells = next(reader)
+        except (csv.Error, StopIteration):
+            return None, 0 if ran_out else 1
+        return (cells, reader.line_num) if len(cells) == len(self._keys) else (None, 1)
+
+    def _misfit(self, cells: list[str], unfinished: bool) -> Unusable | None:
+        width = len(self._keys)
+        if self._is_no_row(cells):
+            return IGNORED
+        if len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
+            return None
+        if len(cells) > width:
+            advice = f"A cell that holds {shown(self.delimiter)} needs quotes."
+        elif unfinished or len(cells) == 1:
+            advice = "It is cut off, or is not a row of this table."
+        else:
+            return None
+        return Unusable(
+            "bad_row",
+            f"{shown(self.delimiter.join(cells))} has {len(cells)} of the header's {width} cells."
+            f" {advice}",
+        )
+
+    def _is_no_row(self, cells: list[str]) -> bool:
+        """Tell an empty row, or the header again, as when files were joined."""
+        if cells and _bare(cells[0]) not in ("", self._header.names[0]):
+            return False
+        bare = list(map(_bare, cells))
+        return not any(bare) or bare == self._header.names
+
+
+def _bare(cell: str) -> str:
+    return cell.strip().strip("\ufeff\x1a")

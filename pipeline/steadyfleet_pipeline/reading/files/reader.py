@@ -1,0 +1,178 @@
+"""Reading files to their ends, and what can only be said of a file as a whole."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from steadyfleet import NO_TIME
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.reading.batch import Batch, Note, empty
+from steadyfleet_pipeline.reading.chunk import Chunk
+from steadyfleet_pipeline.reading.convert import SMALL_TIMES, Converter
+from steadyfleet_pipeline.reading.files.formats import recognise
+from steadyfleet_pipeline.reading.files.ordering import Shelf, Sorter
+from steadyfleet_pipeline.reading.files.source import Source, name_of, opened, size_of
+from steadyfleet_pipeline.reading.rejections import Rejections
+from steadyfleet_pipeline.reading.rules import Rules
+
+Progress = Callable[[int, int | None], None]
+Convert = Callable[[Converter, Chunk], Batch]
+
+GIVE_UP_AFTER = 100_000
+"""A file whose first so many records are all rejected is not read to its end."""
+MAX_DOUBTFUL_SHARE = 0.01
+"""Up to this share, values that can be read two ways are only rejected. Above it, we ask."""
+
+DOUBTS = ("ambiguous_time", "ambiguous_number")
+_NOT_SECONDS = (
+    (30_000, 60_000, "a spreadsheet's days", "excel"),
+    (19_700_101, 21_001_231, "dates such as 20260105", "%Y%m%d"),
+)
+
+
+def in_time_order(
+    paths: Sequence[str], rules: Rules, convert: Convert, whole: bool, progress: Progress | None
+) -> Iterator[Batch]:
+    """First batches with no rows, which tell what was wrong, and then all rows in time order."""
+    if list(paths).count("-") > 1:
+        raise UsageError("standard input can be read only once. Give `-` once.")
+    sizes = [size_of(path) for path in paths]
+    total = None if None in sizes else 2 * sum(filter(None, sizes))
+    everything, done = Rejections(), 0
+    with closing(Shelf()) as shelf:
+        sorter = Sorter(shelf)
+        for path in paths:
+            with opened(path) as source:
+                for batch in _checked(source, rules, convert, whole):
+                    everything.add(batch, source.name)
+                    sorter.add(batch.take(slice(None)))
+                    if batch.rejections or batch.notes or batch.skipped:
+                        yield _report(source, batch)
+                    if progress:
+                        progress(done + source.consumed, total)
+            done += source.consumed
+        everything.require_usable(name_of(paths[0]) if len(paths) == 1 else "the input")
+        rows = 0
+        for batch in sorter.batches():
+            yield batch
+            rows += len(batch)
+            if progress:  # Reading was the first half of the work.
+                progress(done + done * rows // everything.accepted, 2 * done)
+
+
+def _report(source: Source, batch: Batch) -> Batch:
+    report = empty()
+    report.rejections, report.notes, report.skipped = batch.rejections, batch.notes, batch.skipped
+    report.source = source.name
+    return report
+
+
+def _checked(source: Source, rules: Rules, convert: Convert, whole: bool) -> Iterator[Batch]:
+    """One file's batches as they come, and last an empty one with the notes on the file."""
+    recording = recognise(source, rules, whole)
+    converter = Converter(rules, learns=True, usual_mark=recording.usual_mark)
+    tally, disorder = Rejections(), _Disorder()
+    unseen = {field.name: field for field in rules.fields if field.named}
+    example: list[str] = []
+    doubt = None
+    for chunk, batch in _settled(recording.chunks, converter, convert):
+        if not tally.accepted:
+            _ask_if_not_seconds(source, batch)
+        tally.add(batch, source.name)
+        disorder.add(batch)
+        unseen = {name: field for name, field in unseen.items() if name not in chunk.columns}
+        example = example or next(iter(chunk.found.values()), [])
+        doubt = doubt or next((one for one in batch.rejections if one.reason in DOUBTS), None)
+        if tally.total >= GIVE_UP_AFTER and not tally.skipped:
+            tally.require_usable(f"the start of {source.name}")
+        yield batch
+    records = tally.accepted + tally.total
+    if doubt and sum(tally.counts.get(one, 0) for one in DOUBTS) > MAX_DOUBTFUL_SHARE * records:
+        raise source.failure(doubt.detail, doubt.origin)
+    if tally.total and not tally.skipped:
+        tally.require_usable(source.name)
+    if unseen and (records or tally.skipped):
+        raise source.failure(next(iter(unseen.values())).absence(example))
+    last = empty()
+    last.notes = source.notes + disorder.notes()
+    if not records and not tally.skipped:
+        last.notes.append(Note("it has no records."))
+    yield last
+
+
+def _settled(
+    chunks: Iterator[Chunk], converter: Converter, convert: Convert
+) -> Iterator[tuple[Chunk, Batch]]:
+    """Convert chunks. From a doubtful value on, they wait until a later value settles it."""
+    with closing(Shelf()) as shelf:
+        waiting: list[int] = []
+
+        def released() -> Iterator[tuple[Chunk, Batch]]:
+            while waiting:
+                chunk = shelf.get(waiting.pop(0))
+                yield chunk, convert(converter, chunk)
+
+        for chunk in chunks:
+            before = converter.habits.state()
+            batch = convert(converter, chunk)
+            if converter.habits.state() != before:
+                yield from released()
+                batch = convert(converter, chunk)
+            if waiting or any(one.reason in DOUBTS for one in batch.rejections):
+                waiting.append(shelf.put(chunk))
+            else:
+                yield chunk, batch
+        yield from released()
+
+
+def _ask_if_not_seconds(source: Source, batch: Batch) -> None:
+    note = next((note for note in batch.notes if note.text == SMALL_TIMES), None)
+    if note and batch.times is not None and len(times := batch.times[batch.times >= 0]):
+        for least, most, what, form in _NOT_SECONDS:
+            if least <= times.min() // 1000 and times.max() // 1000 <= most:
+                raise source.failure(
+                    f"the times could be {what}, or seconds."
+                    f" Give --time-format {form} or --time-format s.",
+                    note.origin,
+                )
+
+
+class _Disorder:
+    """Counts the rows of a file that are behind an earlier one."""
+
+    def __init__(self) -> None:
+        self._latest, self._count, self._first, self._worst = NO_TIME, 0, 0, 0
+
+    def add(self, batch: Batch) -> None:
+        times = batch.times
+        if times is None or not len(times):
+            return
+        if times[0] < self._latest or (times[1:] < times[:-1]).any():
+            latest = np.maximum(np.maximum.accumulate(times), self._latest)
+            behind = np.flatnonzero((times < latest) & (times != NO_TIME))
+            if len(behind):
+                self._first = self._first or int(batch.origins[behind[0]])
+                self._count += len(behind)
+                self._worst = max(self._worst, int((latest[behind] - times[behind]).max()))
+        self._latest = max(self._latest, int(times.max()))
+
+    def notes(self) -> list[Note]:
+        if not self._count:
+            return []
+        units: tuple[tuple[int, int, str], ...]
+        units = ((172_800_000, 86_400_000, "days"), (7_200_000, 3_600_000, "h"))
+        units += ((120_000, 60_000, "min"), (1000, 1000, "s"), (0, 1, "ms"))
+        size, word = next((size, word) for least, size, word in units if self._worst >= least)
+        text = f"behind an earlier row, by up to {self._worst / size:,.4g} {word}"
+        return [Note(f"{text}, and put in time order.", self._count, self._first)]
+
+
+def read_files(
+    sources: Sequence[str], rules: Rules, progress: Progress | None = None
+) -> Iterator[Batch]:
+    """The requests of these files (`-` is standard input), in time order, with ties as they came.
+
+    Batches with no rows come first, and carry the rejections, notes and skips.
+    """
+    return in_time_order(sources, rules, Converter.convert, False, progress)

@@ -1,0 +1,109 @@
+"""A recording's rows entire, for `send`. Read back from a topic, they give the same requests."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from steadyfleet import NO_TIME
+from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.chunk import Chunk, Whole
+from steadyfleet_pipeline.reading.convert import Converter, Verdicts
+from steadyfleet_pipeline.reading.fields import TIMESTAMP, lookup, matches
+from steadyfleet_pipeline.reading.files.ordering import Shelf
+from steadyfleet_pipeline.reading.files.reader import DOUBTS, Progress, in_time_order
+from steadyfleet_pipeline.reading.records.decoder import encoded
+from steadyfleet_pipeline.reading.records.payload import document_of, layers_of
+from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.numbers import number
+from steadyfleet_pipeline.reading.values.times import EPOCH
+
+
+class Row(NamedTuple):
+    value: bytes
+    key: bytes | None
+    headers: list[tuple[str, bytes | None]]
+    time: int | None
+    """Epoch milliseconds."""
+    stamp: int | None
+    """The timestamp to give the record, where the rules read the time from there."""
+
+
+def read_rows(
+    sources: Sequence[str], rules: Rules, rejections: Rejections, progress: Progress | None = None
+) -> Iterator[Row]:
+    """Every row that can be read at all, as JSON, in the order of `read_files`.
+
+    A row is not judged as a request: that is for whoever reads the topic.
+    """
+    if not rules.node.named:
+        rules = replace(rules, node=replace(rules.node, expected=False))
+    stamped = rules.time is not None and rules.time.name == TIMESTAMP
+    with closing(Shelf()) as shelf:
+        # What is sorted is each row's place on the shelf, which rides along as its weight.
+        def convert(converter: Converter, chunk: Chunk) -> Batch:
+            return _shelved(converter, chunk, shelf)
+
+        for batch in in_time_order(sources, rules, convert, True, progress):
+            rejections.add(batch)
+            if batch.weights is None or batch.times is None:
+                continue
+            for place, time in zip(batch.weights.tolist(), batch.times.tolist(), strict=True):
+                value, key, headers = shelf.get(int(place))
+                time = None if time == NO_TIME else time
+                yield Row(value, key, list(headers), time, time if stamped else None)
+
+
+def _shelved(converter: Converter, chunk: Chunk, shelf: Shelf) -> Batch:
+    timing, weighing = Verdicts(chunk), Verdicts(chunk)
+    times = converter.times(timing)
+    times = np.full(len(chunk), NO_TIME) if times is None else np.where(timing.good, times, NO_TIME)
+    converter.weights(weighing)
+    converter.durations(weighing)
+    unsent = Verdicts(chunk)
+    for row, problem in (timing.problems | weighing.problems).items():
+        if problem.reason in DOUBTS:
+            unsent.problems[row], unsent.good[row] = problem, False
+    rows = np.flatnonzero(unsent.good)
+    must_mend = chunk.stamps is not None or converter.habits.has_learnt()
+    places = []
+    for row, time in zip(rows.tolist(), times[rows].tolist(), strict=True):
+        whole = _mended(chunk.wholes[row], time, converter) if must_mend else chunk.wholes[row]
+        places.append(shelf.put(tuple(whole)))
+    return Batch(
+        [""],
+        np.zeros(len(rows), np.int32),
+        chunk.origins[rows],
+        np.array(places, np.float64),
+        times[rows],
+        rejections=unsent.rejections(),
+        notes=timing.notes,
+    )
+
+
+def _mended(whole: Whole, time: int, converter: Converter) -> Whole:
+    """Write into a row what only its file knew: a dump's time, or how dates and numbers go."""
+    rules, habits = converter.rules, converter.habits
+    try:
+        document = document_of(whole.value, None, None)
+    except Unusable:
+        return whole
+    changes: dict[str, Any] = {}
+    if rules.time and rules.time.in_value and time != NO_TIME:
+        name = rules.time.name
+        has_own = any(lookup(layer, name, True) not in (None, "") for layer in layers_of(document))
+        if not has_own or habits.dates.seen:
+            moment = EPOCH + timedelta(milliseconds=time)
+            changes[name] = moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    for field in filter(None, [rules.duration, *(term for _, term in rules.weight)]):
+        if habits.comma.seen and isinstance(text := lookup(document, field.name, True), str):
+            with suppress(Unusable):
+                if np.isfinite(amount := number(text, habits)):
+                    changes[field.name] = amount
+    for name, value in changes.items():
+        document[next(iter(matches(name, document)), name)] = value
+    return whole._replace(value=encoded(document)) if changes else whole

@@ -1,0 +1,235 @@
+"""One file's bytes: unpacked, in UTF-8, and cut into blocks of whole lines."""
+
+import codecs
+import io
+import os
+import re
+import stat
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.output.text import plain
+from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES
+
+HEAD_BYTES = 1 << 18
+"""How much of a file is looked at to tell its format."""
+MAX_LAYERS = 3
+
+_REFUSED = (
+    (rb"PK\x03\x04", "a zip archive or a workbook. Unpack it, or save the sheet as CSV"),
+    (rb"\xd0\xcf\x11\xe0", "an Excel workbook. Save the sheet as CSV"),
+    (rb"(?s:.{257})ustar[\0 ]", "a tar archive. Unpack it, and name the files"),
+    (rb"Obj\x01", "an Avro container file. Convert it to JSON Lines or Parquet"),
+    (rb"ARROW1|ORC[\0-\x1f]", "an Arrow or ORC file. Convert it to Parquet"),
+    (rb"\x04\x22\x4d\x18|7z\xbc\xaf", "packed with lz4 or 7-Zip. Unpack it"),
+    (rb"%PDF-|SQLite format 3", "a PDF or a database. Export the requests as CSV"),
+    (rb"version https://git-lfs", "a Git LFS pointer. Fetch the file with `git lfs pull`"),
+)
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Block(NamedTuple):
+    """Whole lines. Only a file's last may lack its line feed."""
+
+    data: bytes
+    line: int
+    """The number of the first."""
+    count: int
+
+    def lines(self) -> list[bytes]:
+        return self.data.split(b"\n")[: self.count]
+
+
+class _Replayed(io.RawIOBase):
+    """A stream with the bytes that were already taken from it put back in front."""
+
+    def __init__(self, head: bytes, rest: Callable[[int], bytes]) -> None:
+        self._head, self._rest = head, rest
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1, /) -> bytes:
+        if not self._head:
+            return self._rest(size)
+        taken, self._head = self._head[:size], self._head[size:]
+        return taken
+
+
+class Source:
+    """An open recording. `head` is its start, and `read` gives all of it, from that start."""
+
+    def __init__(self, name: str, file: IO[bytes], stack: ExitStack) -> None:
+        self.name = name
+        self.consumed = 0
+        """Bytes taken from the file itself, for the progress bar."""
+        self.notes: list[Note] = []
+        self.file: IO[bytes] | None = file
+        """None once it is no longer what `read` gives."""
+        self._utf8 = True
+
+        def counted(size: int) -> bytes:
+            data = file.read(size)
+            self.consumed += len(data)
+            return data
+
+        self._begin(counted)
+        for _ in range(MAX_LAYERS):
+            if unpacked := _unpacked(self.head, self._stream):
+                self.file = None
+                self._begin(stack.enter_context(unpacked).read)
+        for start, what in _REFUSED:
+            if re.match(start, self.head):
+                raise self.failure(f"this is {what}.")
+        if encoding := _wide_encoding(self.head):
+            self._begin(_as_utf8(self._stream.read, encoding))
+        while self.head.startswith(codecs.BOM_UTF8):
+            self.head = self.head[len(self._stream.read(len(codecs.BOM_UTF8))) :]
+
+    def failure(self, problem: str, line: int | None = None) -> Failure:
+        return Failure(f"{self.name}{f' line {line}' if line else ''}: {problem}")
+
+    def read(self, size: int) -> bytes:
+        return self._stream.read(size)
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        """The lines, with LF or CRLF at their ends. One over the limit is cut just above it."""
+        line, rest = 1, b""
+        while True:
+            data = self.read(max(size, min(len(rest), MAX_RECORD_BYTES // 4)))
+            # A last CR may be half of a CRLF, so it ends no line yet.
+            end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, len(data.rstrip(b"\r"))) + 1
+            if data and not end:
+                rest = rest if len(rest) > MAX_RECORD_BYTES else rest + data
+                continue
+            whole, rest = _line_feeds(b"".join((rest, memoryview(data)[:end]))), data[end:]
+            if whole:
+                count = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
+                count += not whole.endswith(b"\n")
+                self._check_encoding(whole)
+                yield Block(whole, line, count)
+                line += count
+            if not data:
+                return
+
+    def _check_encoding(self, data: bytes) -> None:
+        if self._utf8 and not data.isascii() and b"\0" not in data and b"\\u0000" not in data:
+            try:
+                data.decode()
+            except UnicodeDecodeError:
+                self._utf8 = False
+                self.notes.append(Note("what is not UTF-8 in it was read as Windows-1252."))
+
+    def _begin(self, read: Callable[[int], bytes]) -> None:
+        def guarded(size: int) -> bytes:
+            try:
+                return read(size)
+            except EOFError:
+                raise self.failure("the compressed data is cut off. Copy it again.") from None
+            except Failure:
+                raise
+            except Exception as error:  # Each decompressor has errors of its own.
+                kind = "is damaged" if isinstance(error, zlib.error) else "cannot be read"
+                raise self.failure(f"it {kind} ({plain(str(error))}). Copy it again.") from None
+
+        self.head = b""
+        while len(self.head) < HEAD_BYTES and (more := guarded(HEAD_BYTES)):
+            self.head += more
+        ended = len(self.head) < HEAD_BYTES  # A terminal would wait for a second Ctrl-D.
+        self._stream = _Replayed(self.head, (lambda _: b"") if ended else guarded)
+
+
+@contextmanager
+def opened(path: str) -> Iterator[Source]:
+    """Open a file, or standard input for `-`."""
+    with ExitStack() as stack:
+        try:
+            file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise _unopened(path, error) from None
+        yield Source(name_of(path), file, stack)
+
+
+def name_of(path: str) -> str:
+    return "standard input" if path == "-" else plain(path)
+
+
+def size_of(path: str) -> int | None:
+    """The file's size, or None for a pipe. Fails for a path that cannot be opened."""
+    if path == "-":
+        return None
+    try:
+        status = os.stat(path)
+    except OSError as error:
+        raise _unopened(path, error) from None
+    if stat.S_ISDIR(status.st_mode):
+        example = plain(os.path.join(path, "*"))
+        raise Failure(f"{name_of(path)} is a folder. Name the files in it, as in {example}.")
+    return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+def _unopened(path: str, error: OSError) -> Failure:
+    return Failure(f"{name_of(path)}: {error.strerror}. Check the path.")
+
+
+def _unpacked(head: bytes, stream: Any) -> Any:
+    if head.startswith(b"\x1f\x8b"):
+        import gzip
+
+        return gzip.open(stream)
+    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
+        import pyarrow
+
+        return pyarrow.CompressedInputStream(pyarrow.PythonFile(stream, "r"), "zstd")
+    if re.match(rb"BZh[1-9]1AY&SY", head):
+        import bz2
+
+        return bz2.open(stream)
+    if head.startswith(b"\xfd7zXZ\0"):
+        import lzma
+
+        return lzma.open(stream)
+    return None
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    if re.match(rb"(?:[^\0]\0){4}", head):
+        return "utf-16-le"
+    return "utf-16-be" if re.match(rb"(?:\0[^\0]){4}", head) else None
+
+
+def _as_utf8(read: Callable[[int], bytes], encoding: str) -> Callable[[int], bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
+
+    def converted(size: int) -> bytes:
+        while True:
+            data = read(size)
+            if (text := decoder.decode(data, final=not data)) or not data:
+                return text.encode()
+
+    return converted
+
+
+def _line_feeds(data: bytes) -> bytes:
+    """Turn each CR that ends a line by itself into LF, unless it may be part of a binary prefix."""
+    if b"\r" not in data or b"\0" in data:
+        return data
+    codes = np.frombuffer(data, np.uint8)
+    if codes[-1] != ord("\r") and not ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any():
+        return data
+    return re.sub(rb"\r+\n?", lambda end: b"\n" * (end[0][-1] == 10 or len(end[0])), data)

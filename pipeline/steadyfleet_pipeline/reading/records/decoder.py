@@ -1,0 +1,221 @@
+"""From Kafka records, or lines of JSON, to a chunk and a batch."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet_pipeline.reading.batch import Batch, empty
+from steadyfleet_pipeline.reading.chunk import Chunk, Values, Whole
+from steadyfleet_pipeline.reading.convert import Converter
+from steadyfleet_pipeline.reading.fields import HEADER, KEY, TIMESTAMP, lookup, names_in
+from steadyfleet_pipeline.reading.records.avro import Registry
+from steadyfleet_pipeline.reading.records.payload import (
+    PREFIX_BYTES,
+    SAFE_BYTES,
+    document_of,
+    layers_of,
+    over_limits,
+)
+from steadyfleet_pipeline.reading.records.picker import Picker
+from steadyfleet_pipeline.reading.rejections import Unusable
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.text import decoded
+
+_SCHEMA_HEADER = "__value_schema_id"
+_VALUE, _HEADERS, _STAMP, _OFFSET = map(attrgetter, ("value", "headers", "timestamp", "offset"))
+
+
+class Record(NamedTuple):
+    """What we use of a Kafka record. aiokafka's own has the same attributes."""
+
+    value: bytes | None
+    key: bytes | None = None
+    headers: Sequence[tuple[str, bytes | None]] = ()
+    timestamp: int | None = None
+    offset: int = 0
+
+
+class RecordDecoder:
+    """Decodes one partition's records. Each becomes a row or a rejection, or is filtered out."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._extractor = Extractor(rules)
+        self._converter = Converter(rules)
+
+    def decode(self, records: Sequence[Any]) -> Batch:
+        if not records:
+            return empty()
+        return self._converter.convert(self._extractor.from_records(records))
+
+
+class Extractor:
+    """Finds the raw values of the fields in use. With `whole`, it keeps each record too."""
+
+    def __init__(self, rules: Rules, whole: bool = False) -> None:
+        self._rules, self._whole = rules, whole
+        self._names = [field.name for field in rules.fields if field.in_value]
+        self._expected = [field.name for field in rules.fields if field.in_value and field.expected]
+        self._outside = [field.name for field in rules.fields if not field.in_value]
+        self._picker = Picker(self._names)
+        self._registry = Registry(rules.registry, rules.registry_auth) if rules.registry else None
+
+    def from_records(self, records: Sequence[Any]) -> Chunk:
+        origins = np.fromiter(map(_OFFSET, records), np.int64, len(records))
+        return self.from_values(list(map(_VALUE, records)), origins, records)
+
+    def from_values(
+        self, values: Sequence[Any], origins: NDArray[np.int64], records: Sequence[Any] = ()
+    ) -> Chunk:
+        chunk = Chunk(origins)
+        columns, odd = self._picker.pick(_prepared(values))
+        again = set(odd)
+        for name in self._expected:
+            if not all(columns[name]):
+                again.update(row for row, value in enumerate(columns[name]) if value is None)
+        for row in again:
+            found = self._slowly(values[row], records[row] if records else None, chunk, row)
+            for name, column in columns.items():
+                column[row] = found.get(name)
+        for name in self._outside if records else ():
+            columns[name] = [_outside(record, name) for record in records]
+        chunk.columns = {
+            name: Values(column)
+            for name, column in columns.items()
+            if any(column) or column.count(None) < len(column)
+        }
+        if time := self._rules.time:
+            timed = all(columns.get(time.name, [None]))
+            if records and not timed and not time.named:
+                chunk.stamps = Values(_stamps(records))
+            elif not records and not timed and self._rules.needs_time:
+                self._describe(values, columns[time.name], chunk)
+        if self._outside and records:
+            self._describe_outside(records, columns, chunk)
+        if self._whole:
+            chunk.wholes = [
+                self._entire(value, records[row] if records else Record(value), chunk, row)
+                for row, value in enumerate(values)
+            ]
+        return chunk
+
+    def _document(self, value: bytes | None, record: Any) -> dict[str, Any]:
+        header = _header(record, _SCHEMA_HEADER) if record and record.headers else None
+        return document_of(value, header, self._registry)
+
+    def _slowly(self, value: bytes | None, record: Any, chunk: Chunk, row: int) -> dict[str, Any]:
+        try:
+            layers = layers_of(self._document(value, record))
+        except Unusable as error:
+            # A value may be in any format, as long as no field has to come from it.
+            if self._expected or error.reason in ("empty", "too_large"):
+                chunk.unreadable[row] = error.with_traceback(None)
+            return {}
+        for forgiving in (False, True):
+            found = {}
+            for name in self._names:
+                for layer in layers:
+                    if (item := lookup(layer, name, forgiving)) is not None:
+                        found[name] = item
+                        break
+            if all(name in found for name in self._expected):
+                if "" not in found.values():
+                    return found
+                break
+        chunk.found[row] = names_in(layers[0])
+        return found
+
+    def _describe(self, values: Sequence[Any], column: list[Any], chunk: Chunk) -> None:
+        """List the fields of the rows that are about to be rejected for want of this one."""
+        for row, item in enumerate(column):
+            if item is None and row not in chunk.unreadable:
+                with suppress(Unusable):
+                    chunk.found[row] = names_in(layers_of(self._document(values[row], None))[0])
+
+    def _describe_outside(
+        self, records: Sequence[Any], columns: dict[str, list[Any]], chunk: Chunk
+    ) -> None:
+        for name in self._outside:
+            for row, item in enumerate(() if all(columns[name]) else columns[name]):
+                if item is None:
+                    parts = [KEY] if records[row].key else []
+                    parts += [HEADER + header for header, _ in records[row].headers]
+                    chunk.found[row] = parts + chunk.found.get(row, [])
+
+    def _entire(self, value: bytes | None, record: Any, chunk: Chunk, row: int) -> Whole:
+        if row in chunk.unreadable or value is None:
+            return Whole(b"")
+        headers = [header for header in record.headers if header[0] != _SCHEMA_HEADER]
+        try:
+            msgspec.json.decode(value.decode(), type=msgspec.Raw)
+        except (ValueError, RecursionError):
+            with suppress(Unusable):
+                value = encoded(self._document(value, record))
+        return Whole(value.strip() if value[:1] == b"{" else value, record.key, headers)
+
+
+def encoded(document: object) -> bytes:
+    """JSON in which a NaN stays a NaN, to be rejected by the reader, and does not become null."""
+    return json.dumps(document, separators=(",", ":")).encode()
+
+
+def _prepared(values: Sequence[Any]) -> Sequence[Any]:
+    """The values without a registry's prefix, and with None for any that is over a limit."""
+    try:
+        longest = max(map(len, values), default=0)
+    except TypeError:
+        longest = SAFE_BYTES + 1
+    if longest > SAFE_BYTES:
+        values = [None if value is None or over_limits(value) else value for value in values]
+    if values and values[0] and values[0][:1] in PREFIX_BYTES:
+        values = [value and value[PREFIX_BYTES.get(value[:1], 0) :] for value in values]
+    return values
+
+
+def _header(record: Any, name: str) -> bytes | None:
+    """Kafka lets a header repeat, and its clients take the last."""
+    wanted = name.lower()
+    for key, value in reversed(record.headers):
+        if key.lower() == wanted:
+            return None if value is None else bytes(value)
+    return None
+
+
+def _stamp(record: Any) -> int | None:
+    stamp: int | None = record.timestamp
+    return None if stamp is None or stamp < 0 else stamp
+
+
+def _stamps(records: Sequence[Any]) -> list[Any]:
+    """Each record's own time: a binary-mode CloudEvent's, or else Kafka's."""
+    stamps = list(map(_STAMP, records))
+    if -1 in stamps:
+        stamps = list(map(_stamp, records))
+    if any(map(_HEADERS, records)):
+        for row, record in enumerate(records):
+            if written := _header(record, "ce_time"):
+                stamps[row] = decoded(written)
+    return stamps
+
+
+def _outside(record: Any, name: str) -> object:
+    if name == TIMESTAMP:
+        return _stamp(record)
+    raw = _header(record, name.removeprefix(HEADER)) if name.startswith(HEADER) else record.key
+    if raw is None:
+        return None
+    if name.startswith(KEY + "."):
+        try:
+            return lookup(document_of(raw, None, None), name.removeprefix(KEY + "."))
+        except Unusable:
+            return None
+    text = decoded(raw)
+    if len(text) > 1 and text[0] == text[-1] == '"':  # As a JSON serializer writes a string.
+        with suppress(ValueError):
+            return msgspec.json.decode(text)
+    return text

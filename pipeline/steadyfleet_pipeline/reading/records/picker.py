@@ -1,0 +1,79 @@
+"""The quick way through JSON: msgspec decodes the fields in use and steps over the rest."""
+
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+
+from steadyfleet_pipeline.reading.fields import routes
+
+Tree = dict[str, "Tree"]
+
+
+class Picker:
+    """Picks dotted names from many values. A value that is at all odd is left to the caller."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        every = [route for name in names for route in routes(name)]
+        # A struct cannot hold both `a` and `a.b`, nor a key that JSON must escape.
+        self._able = all(
+            route[0] != "specversion"
+            and all(key.isprintable() and not {'"', "\\"} & set(key) for key in route)
+            and not any(other != route and other[: len(route)] == route for other in every)
+            for route in every
+        )
+        tree: Tree = {}
+        self._getters: dict[str, list[Callable[[Any], Any]]] = {name: [] for name in names}
+        for name in names if self._able else ():
+            for route in routes(name):
+                self._getters[name].append(attrgetter(_grow(tree, route)))
+        # A CloudEvent fails to decode, at no cost to the other records.
+        record = _struct(tree, ("specversion", None, None))
+        self._decode = msgspec.json.Decoder(record).decode
+        self._blank = record()
+
+    def pick(self, values: Sequence[Any]) -> tuple[dict[str, list[Any]], list[int]]:
+        """Each name's column, and the rows that could not be decoded, which hold None."""
+        if not self._able:
+            return {name: [None] * len(values) for name in self._getters}, [*range(len(values))]
+        records: list[Any] = []
+        odd = []
+        remaining = iter(values)
+        while True:
+            # One call a value: joined into one buffer, two broken values could pass for good ones.
+            try:
+                records.extend(map(self._decode, remaining))
+                break
+            except (ValueError, TypeError, RecursionError):
+                odd.append(len(records))
+                records.append(self._blank)
+        return {name: _column(records, each) for name, each in self._getters.items()}, odd
+
+
+def _column(records: list[Any], getters: list[Callable[[Any], Any]]) -> list[Any]:
+    column = list(map(getters[0], records))
+    for getter in getters[1:]:
+        if not all(column):
+            others = map(getter, records)
+            column = [b if a is None else a for a, b in zip(column, others, strict=True)]
+    return column
+
+
+def _grow(tree: Tree, route: Sequence[str]) -> str:
+    """Add a route to the tree, and return the attributes that lead along it."""
+    attributes = []
+    for key in route:
+        branch = tree.setdefault(key, {})
+        attributes.append(f"f{list(tree).index(key)}")
+        tree = branch
+    return ".".join(attributes)
+
+
+def _struct(tree: Tree, *more: tuple[str, Any, Any]) -> type[msgspec.Struct]:
+    fields: list[Any] = []
+    for position, branch in enumerate(tree.values()):
+        inner = _struct(branch) if branch else None
+        fields.append((f"f{position}", inner or Any, inner() if inner else None))
+    keys = {f"f{position}": key for position, key in enumerate(tree)}
+    return msgspec.defstruct("Picked", [*fields, *more], rename=keys, frozen=True, gc=False)

@@ -1,0 +1,118 @@
+"""Why records are rejected, and summing that up for the user."""
+
+from dataclasses import replace
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.output.text import plain
+from steadyfleet_pipeline.reading.batch import Batch, Note, Rejection
+
+REASONS = {
+    "empty": "the value is null or empty",
+    "too_large": "the record is over the size limit",
+    "too_deep": "the record is nested over the limit",
+    "bad_json": "the value is not JSON, or is cut off",
+    "not_object": "the value is JSON, but not an object",
+    "unsupported_format": "the value is in a format that we do not read",
+    "bad_avro": "the schema is unknown to the registry, or the value does not fit it",
+    "bad_row": "a line does not fit the rest of its file",
+    "missing_node": "the node's field is absent or empty",
+    "bad_node": "the node's name is too long, holds control characters, or is not text or a number",
+    "no_match": "--node-pattern finds no name",
+    "missing_fleet": "the fleet's field is absent or empty",
+    "bad_fleet": "the fleet's name is not usable",
+    "unknown_fleet": "no settings give that fleet any servers",
+    "missing_time": "a time is needed or was named, and there is none",
+    "bad_time": "the time cannot be read",
+    "ambiguous_time": "day and month could be either way round",
+    "implausible_time": "the time is before 1970, after 2199, or in another unit than declared",
+    "missing_weight": "the weight's field was named, and is absent or empty",
+    "bad_weight": "the weight is not a finite number within the limit",
+    "negative_weight": "the weight is negative, and demand is not inflight",
+    "ambiguous_number": "a number such as 1,234 could be a fraction or a thousand",
+    "missing_duration": "the duration's field is absent or empty",
+    "bad_duration": "the duration is unreadable, negative or over the limit",
+}
+"""Every reason that a reader gives."""
+
+MAX_SHOWN = 60
+MAX_NOTES = 50
+
+
+class Unusable(Exception):
+    """A record, or a value in it, that cannot become a request."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(reason, detail)
+        self.reason = reason
+        self.detail = detail
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: quoted, cut short, and with control characters escaped."""
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "a huge number"
+    if isinstance(value, str | bytes) and len(value) > MAX_SHOWN:
+        return f"{value[:MAX_SHOWN]!r}..."
+    return repr(value)
+
+
+class Rejections:
+    """Counts by reason, each with its first example. Memory does not grow with the input."""
+
+    def __init__(self, unit: str = "line") -> None:
+        self.counts: dict[str, int] = {}
+        self.accepted = 0
+        self.skipped = 0
+        self._unit = unit
+        self._first: dict[str, tuple[str, Rejection]] = {}
+        self._notes: dict[str, tuple[str, Note]] = {}
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    def add(self, batch: Batch, where: str = "") -> None:
+        where = where or batch.source
+        self.accepted += len(batch)
+        self.skipped += batch.skipped
+        for rejection in batch.rejections:
+            self.counts[rejection.reason] = self.counts.get(rejection.reason, 0) + 1
+            self._first.setdefault(rejection.reason, (where, rejection))
+        for note in batch.notes:
+            if note.text in self._notes:
+                place, first = self._notes[note.text]
+                self._notes[note.text] = place, replace(first, count=first.count + note.count)
+            elif len(self._notes) < MAX_NOTES:
+                self._notes[note.text] = where, note
+
+    def lines(self) -> list[str]:
+        """A line for each reason, the commonest first, and then one for each note."""
+        lines = []
+        for reason, count in sorted(self.counts.items(), key=lambda item: -item[1]):
+            where, first = self._first[reason]
+            place = self._place(where, first.origin, count)
+            lines.append(f"{count:,} rejected as {reason}, {place}: {first.detail}")
+        if self.skipped:
+            lines.append(f"{_records(self.skipped)} left out by a filter.")
+        for where, note in self._notes.values():
+            if note.origin is None:
+                lines.append(f"{where}: {note.text}" if where else note.text)
+            else:
+                place = self._place(where, note.origin, note.count)
+                lines.append(f"{_records(note.count)}, {place}: {note.text}")
+        return [plain(line) for line in lines]
+
+    def require_usable(self, what: str) -> None:
+        """Fail, with the reasons, if not one request was read."""
+        if not self.accepted:
+            raise Failure("\n  ".join([f"{plain(what)} holds no usable request.", *self.lines()]))
+
+    def _place(self, where: str, origin: int, count: int) -> str:
+        words = ["first at" if count > 1 else "at", where, self._unit, str(origin)]
+        return " ".join(filter(None, words))
+
+
+def _records(count: int) -> str:
+    return "1 record" if count == 1 else f"{count:,} records"

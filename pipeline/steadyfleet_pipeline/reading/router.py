@@ -1,0 +1,89 @@
+"""Sharing a batch out among fleets."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from steadyfleet_pipeline.reading.batch import Batch, Rejection, empty
+from steadyfleet_pipeline.reading.rejections import shown
+from steadyfleet_pipeline.reading.rules import globs
+from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.fleets import fleet_patterns
+
+MAX_REMEMBERED = 1 << 17
+
+
+class Router:
+    """Gives each row its fleet: by `--fleet-field`, or by the first `match` that its node fits.
+
+    With `open_ended`, the top-level settings describe a fleet. It then takes the nodes that no
+    pattern claims, and is the model for any fleet that a record names.
+    """
+
+    def __init__(
+        self,
+        default: str,
+        patterns: Mapping[str, Sequence[str]] | None = None,
+        by_field: bool = False,
+        open_ended: bool = True,
+    ) -> None:
+        patterns = patterns or {}
+        self._patterns: dict[str, re.Pattern[str]] = {
+            fleet: pattern for fleet, each in patterns.items() if (pattern := globs(each))
+        }
+        self._by_field, self._open_ended = by_field, open_ended or not patterns
+        self._has_default = self._open_ended or default in patterns
+        self._known: dict[str, str | None] = {}
+        self.default = default if self._has_default else next(iter(patterns))
+        self.fleets = tuple(dict.fromkeys([self.default, *patterns]))
+        self.single = not by_field and not self._patterns
+
+    @classmethod
+    def from_config(cls, config: Config) -> "Router":
+        patterns = dict.fromkeys(config.tables.get("fleets", {}), ()) | fleet_patterns(config)
+        by_field, has_servers = bool(config["fleet-field"]), "servers" in config.given
+        return cls(config["fleet"], patterns, by_field, has_servers)
+
+    def split(self, batch: Batch) -> dict[str, Batch]:
+        """Each fleet's rows, in order. Rejections, notes and skips go to the default fleet."""
+        if self.single or not len(batch):
+            return {self.default: batch}
+        if batch.fleets is None:
+            labels, codes = batch.names, batch.nodes
+            owners = list(map(self._owner, labels))
+        else:
+            labels, codes = batch.fleet_names, batch.fleets
+            owners = [name if self._open_ended or name in self.fleets else None for name in labels]
+        index = {fleet: position for position, fleet in enumerate(dict.fromkeys(owners))}
+        kind = np.min_scalar_type(len(index))  # numpy sorts small integers in linear time.
+        positions = np.array([index[owner] for owner in owners], kind)[codes]
+        ends = np.cumsum(np.bincount(positions, minlength=len(index)))
+        shares = np.split(np.argsort(positions, kind="stable"), ends[:-1])
+        parts, strays = {}, []
+        for fleet, rows in zip(index, shares, strict=True):
+            if fleet is None:
+                strays = [self._stray(labels[codes[row]], batch.origins[row]) for row in rows]
+            elif len(rows):
+                parts[fleet] = batch.take(rows).compact()
+        if strays or batch.rejections or batch.notes or batch.skipped:
+            keeper = parts.setdefault(self.default, empty())
+            keeper.rejections = sorted(batch.rejections + strays, key=lambda one: one.origin)
+            keeper.notes, keeper.skipped, keeper.source = batch.notes, batch.skipped, batch.source
+        return parts
+
+    def _owner(self, node: str) -> str | None:
+        if node not in self._known:
+            if len(self._known) >= MAX_REMEMBERED:
+                self._known.clear()
+            claims = (fleet for fleet, pattern in self._patterns.items() if pattern.match(node))
+            takes_rest = self._has_default and self.default not in self._patterns
+            self._known[node] = next(claims, self.default if takes_rest else None)
+        return self._known[node]
+
+    def _stray(self, label: str, origin: int) -> Rejection:
+        if self._by_field:
+            detail = f"the fleet {shown(label)} has no [fleets.NAME] table. Add one, or --servers."
+        else:
+            detail = f"no fleet's `match` fits {shown(label)}. Add it to one, or to --ignore-nodes."
+        return Rejection("unknown_fleet", int(origin), detail)

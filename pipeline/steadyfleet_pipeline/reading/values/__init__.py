@@ -1,0 +1,1 @@
+"""Reading one value: a name, a number, a duration or a time, however it is spelled."""

@@ -1,0 +1,89 @@
+"""Numbers and durations, as programs and spreadsheets write them."""
+
+import math
+import re
+
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.values.habits import Habits
+
+MAX_CHARACTERS = 400
+UNIT_MS = {"ns": 1e-6, "us": 1e-3, "ms": 1.0, "s": 1e3, "m": 6e4, "h": 3.6e6, "d": 8.64e7}
+
+_UNIT_WORDS = {
+    "ns": "ns nanos nanoseconds",
+    "us": "us µs μs micros microseconds",
+    "ms": "ms msec millis milliseconds",
+    "s": "s sec secs second seconds",
+    "m": "m min mins minute minutes",
+    "h": "h hr hrs hour hours",
+    "d": "d day days",
+}
+UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
+
+_DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_SPACERS = "[ '’_\u00a0\u202f\u2009]"
+_SPELLINGS = {
+    way: re.compile(
+        rf"([+-]?(?:\d*|[1-9]\d{{0,2}}(?:{_SPACERS}\d{{3}})+|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+"
+        rf"|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}))(?:[{mark}](\d*))?([eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for way, mark, group in (("point", ".", ","), ("comma", ",", "."))
+}
+_NOT_DIGIT = re.compile(r"[^\d+-]")
+_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
+_ISO_MARKS = re.compile(r"^p(\d+d)?(?:t|$)")
+_PART = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([a-zµμ]+) ?")
+
+
+def number(value: object, habits: Habits) -> float:
+    """The value as a number, or NaN where it is none."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        return math.nan
+    if not isinstance(value, str):
+        return float(value) if abs(value) < 1e300 else math.nan
+    text = value.strip().replace("−", "-")
+    if len(text) > MAX_CHARACTERS:
+        return math.nan
+    if doubtful := _DOUBTFUL.fullmatch(text):
+        way = (habits.comma if doubtful[1] == "," else habits.point).way
+        if way is None:
+            raise Unusable(
+                "ambiguous_number",
+                f"{shown(text)} could be a fraction or a thousand."
+                " Give --decimal-mark point or --decimal-mark comma.",
+            )
+        return _spelled(text, way)
+    for way in _SPELLINGS:
+        if not math.isnan(result := _spelled(text, way)):
+            if "." in text or "," in text:
+                habits.comma.notice(way)
+                habits.point.notice(way)
+            return result
+    return math.nan
+
+
+def duration_ms(value: object, unit: str, habits: Habits) -> float:
+    """A number in `unit`, or text such as `250ms`, `1m30s`, `PT1.5S` or `0:07:15`. Else NaN."""
+    amount = number(value, habits)
+    if not math.isnan(amount) or not isinstance(value, str) or len(value) > MAX_CHARACTERS:
+        return amount * UNIT_MS[unit]
+    text = _ISO_MARKS.sub(r"\1", value.strip().lower())
+    if clock := _CLOCK.fullmatch(text):
+        hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups())
+        return ((hours * 60 + minutes) * 60 + seconds) * 1000
+    parts = _PART.findall(text)
+    if not parts or _PART.sub("", text) or any(word not in UNITS for _, word in parts):
+        return math.nan
+    return sum(float(count) * UNIT_MS[UNITS[word]] for count, word in parts)
+
+
+def _spelled(text: str, way: str) -> float:
+    match = _SPELLINGS[way].fullmatch(text)
+    if not match:
+        return math.nan
+    whole, fraction, exponent = match.groups("")
+    try:
+        return float(f"{_NOT_DIGIT.sub('', whole)}.{fraction}{exponent}")
+    except ValueError:
+        return math.nan

@@ -1,0 +1,198 @@
+"""Reading one time, in the spellings of standards, logs and spreadsheets."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, PER_SECOND, epoch_ms, likely_unit
+from steadyfleet_pipeline.reading.values.habits import Habit
+from steadyfleet_pipeline.reading.values.text import as_text
+
+MAX_CHARACTERS = 100
+ORDERS = ("day-first", "month-first")
+NAMED_FORMATS = (*PER_SECOND, "excel", *ORDERS)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+_MS = timedelta(milliseconds=1)
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:length]: month
+    for month, name in enumerate(_MONTH_NAMES.split(), 1)
+    for length in (3, 4, None)
+}
+_DAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
+_FILLERS = {"t", "at", "of", "st", "nd", "rd", "th"} | {
+    name[:length] for name in _DAY_NAMES.split() for length in (3, 4, None)
+}
+_ZONE_HOURS = {
+    **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
+    # RFC 2822's, and then those that mean one thing the world over.
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+    "west": 1,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "jst": 9,
+    "kst": 9,
+    "sgt": 8,
+}
+
+_NUMBER = re.compile(r"[+-]?\d+(?P<fraction>[.,]\d*)?(?P<exponent>e[+-]?\d+)?", re.ASCII)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[t _-]?(\d\d):?(\d\d):?(\d\d)?(?!\d)", re.ASCII)
+_CLOCK = re.compile(
+    r"(?:(?<!\d)(?P<hour>\d\d?):|(?<=\d{4} )(?P<dotted>\d\d?)\.)(?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?: ?(?P<half>[ap])\.?m\b\.?)?"
+    r" ?(?P<zone>z\b|[a-z]{2,5}\b)?"
+    r" ?(?:(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?(?!\d)"
+    # What Go, Java and JavaScript add to an offset says nothing more.
+    r"(?: [a-z]{3,5}\b| [+-]\d+)?(?: m=\S+)?)?(?: ?\([^()]*\)|\[[\w/+-]+\])?",
+    re.ASCII,
+)
+_TOKEN = re.compile(r"[0-9]+|[a-z]+|[^ ,./:_-]")
+
+
+def time_ms(value: object, form: str | None, zone: tzinfo, dates: Habit) -> int:
+    """Epoch milliseconds. `form` is `--time-format`, and `zone` that of a time that names none."""
+    text = None if isinstance(value, bool) else as_text(value)
+    if text is None or len(text) > MAX_CHARACTERS:
+        raise Unusable("bad_time", f"{shown(value)} is not a time.")
+    try:
+        if form and form not in NAMED_FORMATS:
+            moment = datetime.strptime(text, form)  # noqa: DTZ007 - given its zone below
+        else:
+            text = " ".join(text.lower().strip("[]'").replace("−", "-").split())
+            amount = _amount(text)
+            if amount is not None and form == "excel":
+                moment = datetime(1899, 12, 30) + round(amount * 864e5) * _MS  # noqa: DTZ001
+            elif amount is None or (form is None and _is_compact(text, amount)):
+                moment = _written(text, dates)
+            else:
+                return epoch_ms(amount, form if form in PER_SECOND else None)
+        result = since_epoch(moment, zone)
+    except (ValueError, OverflowError):
+        wanted = f"in the format {shown(form)}" if form else "that we know"
+        raise Unusable(
+            "bad_time",
+            f"{shown(value)} is not a time {wanted}. Describe it with --time-format, name"
+            " another field with --time-field, or give --time-field none.",
+        ) from None
+    if not 0 <= result < LATEST_MS:
+        raise Unusable("implausible_time", f"{shown(value)} is not from 1970 to 2199.")
+    return result
+
+
+def since_epoch(moment: datetime, zone: tzinfo) -> int:
+    """Epoch milliseconds. A local time that a clock change repeats is taken as the first."""
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=zone)) - EPOCH) // _MS
+
+
+def _amount(text: str) -> float | None:
+    match = _NUMBER.fullmatch(text)
+    if not match:
+        return None
+    if match["exponent"] and match["fraction"] and len(match["fraction"]) < 7:
+        raise Unusable(
+            "bad_time",
+            f"{shown(text)} has lost its last digits, as when a spreadsheet shortens a long"
+            " number. Save the column with all of its digits.",
+        )
+    return float(text.replace(",", ".")) if match["fraction"] or match["exponent"] else int(text)
+
+
+def _is_compact(text: str, amount: float) -> bool:
+    """202601050800 and 20260105080000 are modern dates in no epoch unit."""
+    return len(text) in (12, 14) and text.isdigit() and not likely_unit(amount) and text < "22"
+
+
+def _written(text: str, dates: Habit) -> datetime:
+    if compact := _COMPACT.match(text):
+        text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + text[compact.end() :]
+    clock = _CLOCK.search(text)
+    if not clock:
+        return datetime(*_date(text, dates))  # noqa: DTZ001 - the caller gives the zone
+    hour = int(clock["hour"] or clock["dotted"])
+    if clock["half"]:
+        if hour > 12:
+            raise ValueError
+        hour = hour % 12 + 12 * (clock["half"] == "p")
+    minute, second = int(clock["minute"]), int(clock["second"] or 0)
+    if (hour, minute, second) > (24, 0, 0) or minute > 59 or second > 60:
+        raise ValueError
+    millisecond = int((clock["fraction"] or "").ljust(3, "0")[:3])
+    zone = _zone(clock)
+    day = _date(f"{text[: clock.start()]} {text[clock.end() :]}", dates)
+    # Adding lets 24:00 and a leap second roll over.
+    return datetime(*day, tzinfo=zone) + timedelta(
+        0, hour * 3600 + minute * 60 + second, millisecond * 1000
+    )
+
+
+def _zone(clock: re.Match[str]) -> tzinfo | None:
+    if clock["sign"]:
+        minutes = int(clock["minutes"] or 0)
+        if minutes > 59:
+            raise ValueError
+        offset = timedelta(hours=int(clock["hours"]), minutes=minutes)
+        return timezone(-offset if clock["sign"] == "-" else offset)
+    if clock["zone"] is None:
+        return None
+    if clock["zone"] not in _ZONE_HOURS:
+        raise ValueError
+    return timezone(timedelta(hours=_ZONE_HOURS[clock["zone"]]))
+
+
+def _date(text: str, dates: Habit) -> tuple[int, int, int]:
+    tokens = [token for token in _TOKEN.findall(text) if token not in _FILLERS]
+    digits = [token for token in tokens if token.isascii() and token.isdigit()]
+    months = [_MONTHS[token] for token in tokens if token in _MONTHS]
+    if len(tokens) != 3 or len(digits) + len(months) != 3 or len(months) > 1:
+        raise ValueError
+    if months:
+        day, year = reversed(digits) if len(digits[0]) == 4 else digits
+        return _year(year), months[0], int(day)
+    if len(digits[0]) == 4:
+        return int(digits[0]), int(digits[1]), int(digits[2])
+    if len(digits[2]) != 4 and "-" in text:  # 26-01-05 could be any of three dates.
+        raise ValueError
+    first, second, full_year = int(digits[0]), int(digits[1]), _year(digits[2])
+    if _order(first, second, text, dates) == "day-first":
+        return full_year, second, first
+    return full_year, first, second
+
+
+def _order(first: int, second: int, text: str, dates: Habit) -> str:
+    if dates.declared:
+        return dates.declared
+    if "." in text or first == second:  # Nobody who writes dates with dots puts the month first.
+        return "day-first"
+    if not 1 <= min(first, second) <= 12 or max(first, second) > 31:
+        raise ValueError
+    if max(first, second) > 12:
+        way = "day-first" if first > 12 else "month-first"
+        dates.notice(way)
+        return way
+    if dates.way is None:
+        raise Unusable(
+            "ambiguous_time",
+            f"in {shown(text.strip(' ,'))}, day and month could be either way round."
+            " Give --time-format day-first or --time-format month-first.",
+        )
+    return dates.way
+
+
+def _year(digits: str) -> int:
+    if len(digits) not in (2, 4):
+        raise ValueError
+    year = int(digits)
+    return year if len(digits) == 4 else year + (1900 if year >= 70 else 2000)
