@@ -15,6 +15,7 @@ import urllib.request
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 from aiokafka import TopicPartition
 from aiokafka.admin import NewTopic
 from prometheus_client.parser import text_string_to_metric_families
@@ -40,6 +41,15 @@ def wait_until(condition, what="the condition", seconds=PATIENCE):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
         time.sleep(0.1)
     return result
+
+
+def gone(processes):
+    """Whether all of these psutil processes have ended."""
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                return False
+    return True
 
 
 def connect(broker):

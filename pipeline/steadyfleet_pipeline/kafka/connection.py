@@ -71,23 +71,6 @@ class Connection:
         """An admin client, not yet started."""
         return AIOKafkaAdminClient(**self._client() | options)
 
-    def faust_settings(self) -> dict[str, Any]:
-        """The arguments of `faust.App` that say where Kafka is and how to log in."""
-        import faust
-
-        credentials: Any = None
-        if self.username:
-            credentials = faust.SASLCredentials(
-                username=self.username,
-                password=self.password,
-                ssl_context=self.tls,
-                mechanism=self.mechanism,
-            )
-        elif self.tls:
-            credentials = faust.SSLCredentials(self.tls)
-        urls = [f"kafka://{address}" for address in self.broker.split(",")]
-        return {"broker": urls, "broker_credentials": credentials}
-
     @contextlib.asynccontextmanager
     async def started(self, client: Client) -> AsyncIterator[Client]:
         """Start a client, and close it afterwards. Kafka's errors come out as a `Failure`."""

@@ -2,6 +2,8 @@
 
 import re
 
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.options import Group, Option, one_of
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(?:\.[\w-]{1,63})*\.?)(?::([0-9]{1,5}))?")
@@ -23,6 +25,14 @@ def topic_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", text) or text in (".", ".."):
         raise ValueError("a topic's name: up to 249 letters, digits, dots, dashes and underscores")
     return text
+
+
+def one_topic(config: Config) -> str:
+    """The topic of a command that writes."""
+    topic, *others = config.require("topic")
+    if others:
+        raise UsageError(f"{config.sources['topic']}: this command writes to one topic. Name one.")
+    return str(topic)
 
 
 TOPIC = Group(

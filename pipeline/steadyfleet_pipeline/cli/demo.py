@@ -1,0 +1,106 @@
+"""Watch the pipeline share 24 servers among eight models, on real Kafka and generated traffic."""
+
+import argparse
+import contextlib
+import math
+import signal
+import sys
+from pathlib import Path
+
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.config import Config, load
+from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
+from steadyfleet_pipeline.settings.options import add_options
+
+EXAMPLES = """\
+  steadyfleet demo
+  steadyfleet demo --seconds 30 --http 127.0.0.1:9464
+  steadyfleet demo --traffic-only --broker localhost:9092 --topic requests
+  steadyfleet demo --traffic-file traffic.jsonl --days 28
+"""
+
+DAYS = 28
+MAX_DAYS = 730
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number of seconds, not {text!r}")
+
+
+def _days(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= MAX_DAYS:
+        raise argparse.ArgumentTypeError(f"expected 1 to {MAX_DAYS}, not {text!r}")
+    return int(text)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seconds", metavar="N", type=_seconds, help="show it this long (default: until Ctrl-C)"
+    )
+    parser.add_argument(
+        "--http", metavar="HOST:PORT", help="serve /metrics and /status here (default: a free port)"
+    )
+    alone = parser.add_argument_group("the traffic alone")
+    where = alone.add_mutually_exclusive_group()
+    where.add_argument(
+        "--traffic-only", action="store_true", help="send it to --topic at --broker, and no more"
+    )
+    where.add_argument("--traffic-file", metavar="FILE", type=Path, help="write it as JSON Lines")
+    alone.add_argument(
+        "--days", metavar="N", type=_days, help=f"how much the file gets (default: {DAYS})"
+    )
+    add_options(parser, TOPIC, KAFKA)
+
+
+def run(args: argparse.Namespace) -> None:
+    from steadyfleet_pipeline.demo import traffic
+
+    _refuse_idle_flags(args)
+    if args.traffic_file:
+        from steadyfleet_pipeline.demo.play import write_file
+
+        count = write_file(args.traffic_file, args.days or DAYS)
+        suit = " ".join(traffic.SETTINGS)
+        print(f"Wrote {count:,} requests. They suit `{suit}`.", file=sys.stderr)
+        return
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Through SIGINT, so that asyncio cancels its tasks and is not torn out of one.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with contextlib.suppress(KeyboardInterrupt):
+        if args.traffic_only:
+            _send(load(args), args.seconds)
+        else:
+            from steadyfleet_pipeline.demo.show import show
+
+            show(args.seconds, args.http)
+
+
+def _refuse_idle_flags(args: argparse.Namespace) -> None:
+    kafka = ["config", *(option.name for option in (*TOPIC.options, *KAFKA.options))]
+    for names, used, advice in (
+        (kafka, args.traffic_only, "needs --traffic-only: the full demo starts its own broker"),
+        (["days"], args.traffic_file, "needs --traffic-file"),
+        (["seconds"], not args.traffic_file, "does not go with --traffic-file: use --days"),
+        (["http"], not (args.traffic_file or args.traffic_only), "is for the full demo"),
+    ):
+        for name in names:
+            if getattr(args, name, None) is not None and not used:
+                raise UsageError(f"--{name} {advice}.")
+
+
+def _send(config: Config, seconds: float | None) -> None:
+    import asyncio
+
+    from steadyfleet_pipeline.demo import traffic
+    from steadyfleet_pipeline.demo.play import play
+    from steadyfleet_pipeline.kafka.connection import Connection
+
+    topic = one_topic(config)
+    connection = Connection.from_config(config)
+    print(f"Sending to {topic}. It suits `{' '.join(traffic.SETTINGS)}`.", file=sys.stderr)
+    with contextlib.suppress(TimeoutError):
+        asyncio.run(asyncio.wait_for(play(connection, topic, traffic.EARLY_HOUR), seconds))

@@ -1,0 +1,93 @@
+"""Write a recording's rows to a topic as JSON, in the order that `replay` takes them."""
+
+import argparse
+import math
+import sys
+
+from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.settings.config import load
+from steadyfleet_pipeline.settings.input_options import INPUT
+from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
+from steadyfleet_pipeline.settings.options import add_options
+
+USAGE = "%(prog)s FILE... --topic TOPIC [OPTIONS]"
+
+EXAMPLES = """\
+  steadyfleet send requests.jsonl --broker localhost:9092 --topic requests
+  steadyfleet send trips.csv.gz --topic trips --time-field start_time --speed 3600
+"""
+
+MAX_PARTITIONS = 1000
+
+
+def _speed(text: str) -> float:
+    try:
+        speed = float(text.removesuffix("x"))
+    except ValueError:
+        speed = math.nan
+    if not 1e-6 <= speed < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a number above 0, such as 60, not {text!r}")
+    return speed
+
+
+def _partitions(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= MAX_PARTITIONS:
+        raise argparse.ArgumentTypeError(f"expected 1 to {MAX_PARTITIONS}, not {text!r}")
+    return int(text)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="+", help="a recording, or - for stdin")
+    parser.add_argument(
+        "--speed",
+        metavar="X",
+        type=_speed,
+        help="play at X times the recorded pace (default: as fast as possible)",
+    )
+    parser.add_argument(
+        "--partitions",
+        metavar="N",
+        type=_partitions,
+        help="if the topic is missing, create it with this many (default: 1)",
+    )
+    add_options(parser, TOPIC, KAFKA, INPUT)
+
+
+def run(args: argparse.Namespace) -> None:
+    import asyncio
+    import itertools
+
+    from steadyfleet_pipeline.kafka.connection import Connection
+    from steadyfleet_pipeline.kafka.send import send_rows
+    from steadyfleet_pipeline.kafka.writer import ensure_topic
+    from steadyfleet_pipeline.reading.files import read_rows
+    from steadyfleet_pipeline.reading.rejections import Rejections
+    from steadyfleet_pipeline.reading.rules import Rules
+
+    config = load(args)
+    topic = one_topic(config)
+    connection = Connection.from_config(config)
+    rejections = Rejections(unit="line")
+    rows = read_rows(args.files, Rules.from_config(config), rejections)
+
+    # Both ends are tried before anything is created, the quicker one first.
+    asyncio.run(connection.topics())
+    first = next(rows, None)
+    if first is None:
+        raise Failure("\n".join([f"{', '.join(args.files)}: no row to send.", *rejections.lines()]))
+    if args.speed and first.time is None:
+        raise UsageError("--speed needs times, and the first row has none. Set --time-field.")
+
+    async def send() -> int:
+        created = await ensure_topic(connection, topic, args.partitions or 1)
+        partitions = await connection.partitions(topic)
+        if created:
+            print(f"Created the topic {topic} (partitions: {partitions}).", file=sys.stderr)
+        elif args.partitions not in (None, partitions):
+            raise UsageError(f"{topic} exists (partitions: {partitions}). Leave out --partitions.")
+        return await send_rows(connection, topic, itertools.chain([first], rows), args.speed)
+
+    count = asyncio.run(send())
+    for line in rejections.lines():
+        print(line, file=sys.stderr)
+    print(f"Sent {count:,} {'row' if count == 1 else 'rows'} to {topic}.")

@@ -1,0 +1,83 @@
+"""Writing the generated traffic to a topic as it happens, or to a file."""
+
+import asyncio
+import itertools
+import json
+import time
+from datetime import datetime
+from pathlib import Path
+
+from aiokafka import TopicPartition
+
+from steadyfleet_pipeline.demo import traffic
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.connection import CONNECT_SECONDS, Connection
+from steadyfleet_pipeline.kafka.writer import ensure_topic, writing
+
+HISTORY_MS = 14 * 24 * traffic.HOUR_MS
+"""A new topic gets this much at once, so that the fleet knows the rushes when people look."""
+STEP_SECONDS = 0.05
+
+
+async def play(connection: Connection, topic: str, first_hour: int) -> None:
+    """Send an hour of traffic a second, for good, after what the topic already holds.
+
+    It never overtakes the wall clock: on reaching it, it goes on in real time.
+    """
+    await ensure_topic(connection, topic)
+    last = await _last_time(connection, topic)
+    after = first_hour * traffic.HOUR_MS - 1 if last is None else last
+    start = after + HISTORY_MS if last is None else after
+    began = time.monotonic()
+
+    def clock() -> float:
+        return min(start + (time.monotonic() - began) * traffic.HOUR_MS, time.time() * 1000)
+
+    async with writing(connection, topic) as writer:
+        for hour in itertools.count((after + 1) // traffic.HOUR_MS):
+            for when, value in traffic.requests(hour):
+                while when > clock():
+                    await writer.flush()
+                    await asyncio.sleep(STEP_SECONDS)
+                while when > after and not writer.offer(value):
+                    await writer.send()
+
+
+async def _last_time(connection: Connection, topic: str) -> int | None:
+    """The time of the topic's latest request. A topic with anything but ours in it is refused."""
+    partitions = [TopicPartition(topic, n) for n in range(await connection.partitions(topic))]
+    times = []
+    async with connection.started(connection.consumer()) as consumer:
+        consumer.assign(partitions)
+        starts = await consumer.beginning_offsets(partitions)
+        for partition, end in (await consumer.end_offsets(partitions)).items():
+            if end == starts[partition]:
+                continue
+            consumer.seek(partition, end - 1)
+            try:
+                record = await asyncio.wait_for(consumer.getone(partition), CONNECT_SECONDS)
+                when = round(
+                    datetime.fromisoformat(json.loads(record.value)["time"]).timestamp() * 1e3
+                )
+                if (when, record.value) not in traffic.requests(when // traffic.HOUR_MS):
+                    raise ValueError
+            except (ValueError, TypeError, KeyError, TimeoutError):
+                raise Failure(
+                    f"{topic} holds records that are not the demo's. Name another with --topic."
+                ) from None
+            times.append(when)
+    return max(times, default=None)
+
+
+def write_file(path: Path, days: int) -> int:
+    """Write the first days as JSON Lines. Returns the number of requests."""
+    count = 0
+    try:
+        with path.open("wb") as file:
+            for hour in range(traffic.FIRST_HOUR, traffic.FIRST_HOUR + 24 * days):
+                lines = [value + b"\n" for _, value in traffic.requests(hour)]
+                file.writelines(lines)
+                count += len(lines)
+    except OSError as error:
+        raise Failure(f"{path}: {error.strerror}. Check --traffic-file.") from None
+    return count

@@ -1,0 +1,169 @@
+"""What the demo shows: one frame for a terminal, or plain lines for anything else."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.rule import Rule
+from rich.table import Table
+from rich.text import Text
+
+from steadyfleet_pipeline.demo import traffic
+
+Record = Mapping[str, Any]
+
+MAX_WIDTH = 100
+SHOWN_MOVES = 6
+_BLOCKS = " ▁▂▃▄▅▆▇█"
+_BUSIEST = 240
+"""The rate that fills a sparkline's cell."""
+_COLOURS = dict(
+    zip(traffic.NODES, (f"color({n})" for n in (69, 35, 172, 135, 168, 37, 142, 203)), strict=True)
+)
+
+
+def _time(record: Record) -> datetime:
+    return datetime.fromisoformat(record["time"])
+
+
+def _clock(record: Record) -> str:
+    return f"{_time(record):%a %H:%M}"
+
+
+def _gap(record: Record) -> float:
+    """How far S has gone from S* (0) towards the threshold (1)."""
+    room = record["threshold"] - record["optimal_cost"]
+    return float((record["service_cost"] - record["optimal_cost"]) / room)
+
+
+def state_line(summary: Record) -> str:
+    placement = " ".join(f"{node}={summary['placement'].get(node, 0)}" for node in traffic.NODES)
+    return (
+        f"{_clock(summary)}  requests={summary['requests']} moves={summary['moves']}"
+        f"  S={summary['service_cost']:.1f} S*={summary['optimal_cost']:.1f}"
+        f" threshold={summary['threshold']:.1f}  {placement}"
+    )
+
+
+def move_line(move: Record) -> str:
+    route = f"{move['from'] or 'reserve'} -> {move['to'] or 'reserve'}"
+    return f"{_clock(move)}  move {move['seq']}: {route}, {_why(move)}"
+
+
+def _why(move: Record) -> str:
+    if move["reason"] != "bound":
+        return f"reason: {move['reason']}"
+    return f"S {move['service_cost']:.1f} reached the threshold {move['threshold']:.1f}"
+
+
+class Screen:
+    """The live view. Tell it each summary with `update`, and let rich draw it."""
+
+    def __init__(self, footer: str) -> None:
+        self._footer = footer
+        self._summary: Record = {}
+        self._moves: Sequence[Record] = ()
+        self._gaps: deque[tuple[float, bool]] = deque(maxlen=MAX_WIDTH)
+
+    def update(self, summary: Record, moves: Sequence[Record]) -> None:
+        if summary["requests"] != self._summary.get("requests"):
+            moved = summary["moves"] > self._summary.get("moves", summary["moves"])
+            self._gaps.append((_gap(summary), moved))
+        self._summary, self._moves = summary, moves
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        width = min(options.max_width, MAX_WIDTH)
+        # Fifteen lines are fixed. The chart and the moves share the rest.
+        spare = max(console.height - 16, 2)
+        chart_height = min(spare // 2, 6)
+        frame = Table.grid()
+        frame.add_column(width=width, no_wrap=True, overflow="crop")
+        for part in (
+            self._title(),
+            _heading("Placement"),
+            self._placement(width),
+            _heading("Cost S (requests an hour that may go unserved) against the threshold"),
+            *self._chart(width, chart_height),
+            _heading("Latest moves"),
+            *self._latest(min(spare - chart_height, SHOWN_MOVES)),
+            Text(self._footer, "dim"),
+        ):
+            frame.add_row(part)
+        yield frame
+
+    def _title(self) -> Text:
+        summary = self._summary
+        return Text.assemble(
+            ("steadyfleet", "bold"),
+            "  ",
+            (f" {_clock(summary)} ", "bold reverse"),
+            (" an hour a second", "dim"),
+            f"  {summary['servers']} servers · {summary['requests']:,} requests"
+            f" · {summary['moves']:,} moves",
+        )
+
+    def _placement(self, width: int) -> Table:
+        hour = int(_time(self._summary).timestamp()) // 3600
+        span = max(min(width - 56, 36), 1)
+        past = [traffic.rates(h) for h in range(hour - span + 1, hour + 1)]
+        table = Table(box=None, pad_edge=False, padding=(0, 1), header_style="dim")
+        table.add_column("model", no_wrap=True, width=9)
+        table.add_column("servers", no_wrap=True, width=17)
+        table.add_column("forecast/h", no_wrap=True, justify="right", width=10)
+        table.add_column(f"traffic, last {span} h", no_wrap=True, width=span)
+        table.add_column("", no_wrap=True, width=10)
+        for index, node in enumerate(traffic.NODES):
+            servers = self._summary["placement"].get(node, 0)
+            line = "".join(_BLOCKS[min(1 + int(8 * r[index] / _BUSIEST), 8)] for r in past)
+            notes = ["rush"] * traffic.in_rush(index, hour)
+            notes += ["hot"] * (traffic.hot_spot(hour) == index)
+            table.add_row(
+                _name(node),
+                Text.assemble(f"{servers:2} ", ("■" * servers, _COLOURS[node])),
+                f"{self._summary['demand'].get(node, 0):.0f}",
+                Text(line, _COLOURS[node]),
+                Text(", ".join(notes), "bold"),
+            )
+        return table
+
+    def _chart(self, width: int, height: int) -> list[Text]:
+        """S as columns that stand on S*, under the threshold's line."""
+        summary, span = self._summary, max(width - 17, 1)
+        gaps = list(self._gaps)[-span:]
+        label = f"threshold {summary['threshold']:6.1f} "
+        lines = [Text(label + "╌" * span, "red")]
+        for row in reversed(range(height)):
+            label = f"S         {summary['service_cost']:6.1f} " if row == height // 2 else ""
+            line = Text.assemble((label.ljust(17), "bold"), " " * (span - len(gaps)))
+            for gap, _ in gaps:
+                eighths = min(max(int(8 * (gap * height - row)), int(row == 0)), 8)
+                line.append(_BLOCKS[eighths], "yellow" if gap > 0.75 else "green")
+            lines.append(line)
+        marks = "".join("┴" if moved else "─" for _, moved in gaps).rjust(span, "─")
+        return [*lines, Text(f"best, S*  {summary['optimal_cost']:6.1f} {marks}", "cyan")]
+
+    def _latest(self, count: int) -> list[Text]:
+        lines = [
+            Text.assemble(
+                (f"{move['seq']:>5}  {_clock(move)}  ", "dim"),
+                _name(move["from"], "{:>9}"),
+                " → ",
+                _name(move["to"], "{:<11}"),
+                _why(move),
+            )
+            for move in reversed(self._moves[-count:])
+        ]
+        return lines + [Text()] * (count - len(lines))
+
+
+def _heading(words: str) -> Rule:
+    return Rule(Text(words, "bold"), align="left", style="dim")
+
+
+def _name(node: str | None, shape: str = "{}") -> Text:
+    # Anybody on this machine may write to the demo's topic, so other names are not shown.
+    if node in _COLOURS:
+        return Text(shape.format(node), _COLOURS[node])
+    return Text(shape.format("(other)" if node else "reserve"))

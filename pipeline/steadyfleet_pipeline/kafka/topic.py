@@ -1,0 +1,115 @@
+"""Reading a topic from its start to its present end, as `replay kafka://...` does."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Callable, Iterator
+
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
+
+from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.kafka.connection import Connection
+from steadyfleet_pipeline.live.timeline import Timeline
+from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.records import RecordDecoder
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.settings.kafka_options import brokers, topic_name
+
+SCHEME = "kafka://"
+MAX_RECORDS = 50_000
+STALL_SECONDS = 60
+
+Progress = Callable[[int, int | None], None]
+
+
+def parse_url(url: str) -> tuple[str, str]:
+    """The brokers and the topic of `kafka://HOST:PORT/TOPIC`."""
+    if "@" in url:
+        raise UsageError(
+            "a kafka:// address takes no user or password."
+            " Use --sasl-username and STEADYFLEET_SASL_PASSWORD."
+        )
+    address, _, topic = url[len(SCHEME) :].partition("/")
+    try:
+        return brokers(address), topic_name(topic.removesuffix("/"))
+    except ValueError as error:
+        raise UsageError(f"{url!r} is not kafka://HOST:PORT/TOPIC: expected {error}.") from None
+
+
+def read_topic(
+    connection: Connection, topic: str, rules: Rules, timed: bool, progress: Progress | None = None
+) -> Iterator[Batch]:
+    """The committed requests, merged by a `Timeline` as in a live run, and ready to be fed.
+
+    It joins no group and commits nothing. What is written after the call begins is left out.
+    """
+    batches = _read(connection, topic, RecordDecoder(rules), timed, progress)
+
+    async def step() -> Batch | None:
+        return await anext(batches, None)
+
+    with asyncio.Runner() as runner:
+        try:
+            while (batch := runner.run(step())) is not None:
+                yield batch
+        finally:
+            runner.run(batches.aclose())
+
+
+async def _read(
+    connection: Connection,
+    topic: str,
+    decoder: RecordDecoder,
+    timed: bool,
+    progress: Progress | None,
+) -> AsyncGenerator[Batch, None]:
+    partitions = [TopicPartition(topic, n) for n in range(await connection.partitions(topic))]
+    consumer = connection.consumer(auto_offset_reset="none", fetch_max_wait_ms=100)
+    async with connection.started(consumer):
+        consumer.assign(partitions)
+        ends = await consumer.end_offsets(partitions)
+        positions = await consumer.beginning_offsets(partitions)
+        for partition, start in positions.items():
+            consumer.seek(partition, start)
+        first = sum(positions.values())
+        line = Timeline(sources=tuple(partitions), timed=timed, now=int(time.time() * 1000))
+        unfinished, moved = list(partitions), time.monotonic()
+        while unfinished:
+            ended = [p for p in unfinished if positions[p] >= ends[p]]
+            for partition in ended:
+                unfinished.remove(partition)
+                consumer.pause(partition)
+                yield _named(line.close(partition), partition)
+            if ended:
+                continue
+            wanted = line.behind() or unfinished
+            found = await _fetch(consumer, wanted)
+            for partition in wanted:
+                if records := found.get(partition):
+                    if records[-1].offset >= ends[partition]:
+                        records = [r for r in records if r.offset < ends[partition]]
+                    yield _named(line.add(partition, decoder.decode(records)), partition)
+                # The last record does not tell where we are: markers and aborted ones may follow.
+                position = min(await consumer.position(partition), ends[partition])
+                if position > positions[partition]:
+                    positions[partition], moved = position, time.monotonic()
+            if time.monotonic() - moved > STALL_SECONDS:
+                raise errors.KafkaTimeoutError
+            if progress:
+                progress(sum(positions.values()) - first, sum(ends.values()) - first)
+
+
+async def _fetch(
+    consumer: AIOKafkaConsumer, partitions: list[TopicPartition]
+) -> dict[TopicPartition, list[ConsumerRecord]]:
+    try:
+        return dict(await consumer.getmany(*partitions, timeout_ms=100, max_records=MAX_RECORDS))
+    except errors.OffsetOutOfRangeError:
+        raise Failure(
+            f"{partitions[0].topic}: records were deleted before they could be read."
+            " Run it again, or give the topic a longer retention."
+        ) from None
+
+
+def _named(batch: Batch, partition: TopicPartition) -> Batch:
+    batch.source = f"{partition.topic}[{partition.partition}]"
+    return batch

@@ -1,0 +1,134 @@
+"""Writing many records to one topic, fast and in order."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Sequence
+from functools import lru_cache
+
+from aiokafka import AIOKafkaProducer, errors
+from aiokafka.admin import NewTopic
+from aiokafka.partitioner import murmur2
+from aiokafka.producer.message_accumulator import BatchBuilder
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.connection import Connection
+
+BATCH_BYTES = 256 << 10
+PATIENCE_SECONDS = 60
+"""How long a broker may be away. An idempotent producer by itself would wait for good."""
+
+Headers = Sequence[tuple[str, bytes | None]]
+
+
+class Writer:
+    """Fills one batch per partition. A record goes by its key, or else to the partitions in turn.
+
+    All batches leave together, so that no partition runs ahead of the others in event time.
+    """
+
+    def __init__(self, producer: AIOKafkaProducer, topic: str, partitions: int) -> None:
+        self.written = 0
+        """How many records the broker has acknowledged."""
+        self._producer = producer
+        self._topic = topic
+        self._partitions = partitions
+        self._turn = 0
+        self._batches: dict[int, BatchBuilder] = {}
+        self._under_way: list[tuple[asyncio.Future[object], int]] = []
+
+    def offer(
+        self,
+        value: bytes | None,
+        key: bytes | None = None,
+        headers: Headers = (),
+        stamp: int | None = None,
+    ) -> bool:
+        """Add a record if there is room. If not, `send` and offer it again."""
+        partition = (_hash(key) if key else self._turn) % self._partitions
+        batch = self._batches.get(partition)
+        if batch is None:
+            batch = self._batches[partition] = self._producer.create_batch()
+        if batch.append(timestamp=stamp, key=key, value=value, headers=list(headers)) is None:
+            return False
+        self._turn += 1
+        return True
+
+    async def send(self) -> None:
+        """Send what was added. It waits only for the batches before these."""
+        await self._acknowledged()
+        batches, self._batches = self._batches, {}
+        for partition, batch in batches.items():
+            sent = await self._producer.send_batch(batch, self._topic, partition=partition)
+            self._under_way.append((sent, batch.record_count()))
+        await asyncio.sleep(0)
+
+    async def flush(self) -> None:
+        """Send what was added, and wait until the broker has it all."""
+        await self.send()
+        await self._acknowledged()
+
+    async def _acknowledged(self) -> None:
+        under_way, self._under_way = self._under_way, []
+        if not under_way:
+            return
+        await asyncio.wait([sent for sent, _ in under_way], timeout=PATIENCE_SECONDS)
+        failures = []
+        for sent, count in under_way:
+            if not sent.done():
+                sent.cancel()
+                failures.append(errors.KafkaTimeoutError())
+            elif sent.exception():
+                failures.append(sent.exception())
+            else:
+                self.written += count
+        if failures:
+            raise failures[0]
+
+
+@lru_cache(maxsize=1 << 14)
+def _hash(key: bytes) -> int:
+    """As Kafka's own clients choose a key's partition."""
+    return int(murmur2(key)) & 0x7FFFFFFF
+
+
+@contextlib.asynccontextmanager
+async def writing(connection: Connection, topic: str) -> AsyncIterator[Writer]:
+    """A writer for a topic that exists, flushed at the end."""
+    partitions = await connection.partitions(topic)
+    producer = connection.producer(compression_type="lz4", max_batch_size=BATCH_BYTES)
+    async with connection.started(producer):
+        writer = Writer(producer, topic, partitions)
+        try:
+            yield writer
+            await writer.flush()
+        except errors.MessageSizeTooLargeError:
+            raise Failure(
+                f"{topic} refused a record as too large, after {writer.written:,} were written."
+                " Raise the topic's max.message.bytes, or leave that row out."
+            ) from None
+        except errors.KafkaError as error:
+            failure = connection.failure(error)
+            raise type(failure)(f"after {writer.written:,} records, {failure}") from None
+
+
+async def ensure_topic(connection: Connection, topic: str, partitions: int = 1) -> bool:
+    """Create a topic of requests, with the cluster's replication, unless it exists."""
+    if topic in await connection.topics():
+        return False
+    async with connection.started(connection.admin()) as admin:
+        wanted = NewTopic(topic, partitions, 1)
+        # The cluster's default, which aiokafka's constructor does not let us ask for.
+        wanted.replication_factor = -1
+        _, code, *message = (await admin.create_topics([wanted])).topic_errors[0]
+    if code not in (0, errors.TopicAlreadyExistsError.errno):
+        reason = (message and message[0]) or errors.for_code(code).__name__
+        raise Failure(
+            f"there is no topic {topic!r} at {connection.broker} that we may see, and it could"
+            f" not be created: {str(reason).rstrip('.')}. Check the name and the ACLs."
+        )
+    # The broker that we ask learns of a new topic a moment after the controller.
+    for _ in range(PATIENCE_SECONDS * 10):
+        if topic in await connection.topics():
+            break
+        await asyncio.sleep(0.1)
+    return not code

@@ -1,0 +1,113 @@
+"""`steadyfleet demo`, as a user runs it."""
+
+import json
+import re
+import signal
+import subprocess
+import urllib.request
+
+import psutil
+import pytest
+
+from steadyfleet_pipeline.demo import traffic
+from steadyfleet_pipeline.kafka.embedded import free_port
+from support.command import COMMAND, environment, steadyfleet
+from support.kafka import create_topic, gone, produce, read_committed, read_json, unique, wait_until
+
+STATE = re.compile(r"requests=\d+ moves=\d+  S=(\S+) S\*=(\S+) threshold=(\S+)  (.*)")
+
+
+@pytest.mark.parametrize(
+    ("ending", "status"),
+    [
+        (signal.SIGKILL, -signal.SIGKILL),
+        pytest.param(signal.SIGINT, 0, marks=pytest.mark.slow),
+        pytest.param(signal.SIGTERM, 0, marks=pytest.mark.slow),
+        pytest.param(signal.SIGHUP, -signal.SIGHUP, marks=pytest.mark.slow),
+    ],
+)
+def test_it_can_be_scraped_and_no_ending_leaves_anything_behind(tmp_path, ending, status):
+    http = f"127.0.0.1:{free_port()}"
+    with subprocess.Popen(
+        [*COMMAND, "demo", "--http", http],
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=tmp_path,
+        env=environment(TMPDIR=str(tmp_path)),
+    ) as demo:
+        try:
+            next(filter(STATE.search, demo.stdout))
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            with opener.open(f"http://{http}/metrics") as page:
+                assert b'steadyfleet_threshold{fleet="default"}' in page.read()
+            children = psutil.Process(demo.pid).children(recursive=True)
+            demo.send_signal(ending)
+            assert demo.wait(60) == status
+        finally:
+            demo.kill()
+    wait_until(lambda: gone(children), "its processes to end")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_plain_lines_show_servers_moving_under_the_bound(tmp_path):
+    own = {"STEADYFLEET_BETA": "1000", "TMPDIR": str(tmp_path)}
+    shown = steadyfleet("demo", "--seconds", 6, env=own).stdout
+    assert "\x1b" not in shown
+    states = STATE.findall(shown)
+    for cost, best, threshold, placement in states:
+        assert float(best) <= float(cost) <= float(threshold) < 1000
+        assert sum(map(int, re.findall(r"=(\d+)", placement))) == 24
+    assert len({placement for *_, placement in states}) > 1
+    numbers = [int(n) for n in re.findall(r"move (\d+):", shown)]
+    assert numbers == list(range(numbers[0], numbers[-1] + 1))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_traffic_alone_carries_on_after_a_restart(broker):
+    topic, counts = unique(), []
+    for _ in range(2):
+        steadyfleet("demo", "--traffic-only", "--broker", broker, "--topic", topic, "--seconds", 3)
+        values = [record.value for record in read_committed(broker, topic)]
+        counts.append(len(values))
+    assert 0 < counts[0] < counts[1]
+    hours = range(traffic.EARLY_HOUR, traffic.EARLY_HOUR + 15 * 24)
+    whole = [value for hour in hours for _, value in traffic.requests(hour)]
+    assert values == whole[: len(values)]
+
+
+def test_the_traffic_is_not_mixed_into_somebodys_own_topic(broker):
+    topic, own = create_topic(broker), {"node": "chat", "time": "2025-01-01T00:00:00.000Z"}
+    produce(broker, topic, [own])
+    done = steadyfleet("demo", "--traffic-only", "--broker", broker, "--topic", topic, status=1)
+    assert "not the demo's" in done.stderr
+    assert read_json(broker, topic) == [own]
+
+
+def test_the_daily_rush_is_met_before_it_peaks(tmp_path):
+    file, moves = tmp_path / "traffic.jsonl", tmp_path / "moves.jsonl"
+    steadyfleet("demo", "--traffic-file", file, "--days", 15)
+    steadyfleet("replay", file, *traffic.SETTINGS, "--moves", moves)
+
+    def servers(node, time):
+        count = 0
+        for move in map(json.loads, moves.read_text().splitlines()):
+            if move["time"] < time:
+                count += (move["to"] == node) - (move["from"] == node)
+        return count
+
+    # `code` peaks at 10:00 with some 175 requests an hour, which is work for almost 9 servers.
+    assert servers("code", "2024-01-15T09:30") >= 7
+    assert servers("code", "2024-01-15T20:00") <= 5
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("--seconds -1", "number of seconds"),
+        ("--topic t", "--traffic-only"),
+        ("--days 3", "--traffic-file"),
+        ("--http nowhere", "HOST:PORT"),
+    ],
+)
+def test_wrong_usage(words, said):
+    assert said in steadyfleet("demo", *words.split(), status=2).stderr

@@ -1,0 +1,54 @@
+"""The demo's terminal view."""
+
+import io
+
+import pytest
+from rich.console import Console
+
+from steadyfleet_pipeline.demo.view import Screen
+
+SUMMARY = {
+    "time": "2024-01-15T10:30:00.000Z",
+    "servers": 24,
+    "requests": 123456,
+    "moves": 7,
+    "service_cost": 12.5,
+    "optimal_cost": 10.0,
+    "threshold": 14.8,
+    "placement": {"code": 9, "chat": 15},
+    "demand": {"code": 171.2},
+}
+MOVE = {"seq": 7, "reason": "bound", "from": "chat", "to": "code", "service_cost": 15.1}
+
+
+def frame(width, height, **move):
+    screen = Screen("the footer")
+    screen.update(SUMMARY, [SUMMARY | MOVE | move])
+    console = Console(file=io.StringIO(), width=width, height=height)
+    console.print(screen)
+    return console.file.getvalue()
+
+
+def test_a_frame_shows_the_placement_the_bound_and_the_moves():
+    text = " ".join(frame(80, 24).split())
+    for part in (
+        "Mon 10:30",
+        "123,456 requests",
+        "code 9 ■■■■■■■■■ 171",
+        "threshold 14.8",
+        "S 12.5",
+        "S* 10.0",
+        "chat → code S 15.1 reached the threshold 14.8",
+    ):
+        assert part in text
+
+
+@pytest.mark.parametrize(("width", "height"), [(80, 24), (200, 60), (60, 20), (20, 20)])
+def test_a_frame_fits_the_terminal(width, height):
+    lines = frame(width, height).splitlines()
+    assert len(lines) <= height
+    assert max(map(len, lines)) <= width
+
+
+def test_a_strangers_name_cannot_reach_the_terminal():
+    assert "\x1b" not in frame(80, 24, to="\x1b[2J")
