@@ -74,6 +74,20 @@ class Batch:
             None if self.fleets is None else self.fleets[rows],
         )
 
+    @property
+    def has_report(self) -> bool:
+        return bool(self.rejections or self.notes or self.skipped)
+
+    def with_report_of(self, other: "Batch") -> "Batch":
+        """These rows, with the other batch's rejections, notes and skips."""
+        return replace(
+            self,
+            rejections=other.rejections,
+            notes=other.notes,
+            skipped=other.skipped,
+            source=other.source,
+        )
+
     def compact(self) -> "Batch":
         """The same batch, without the names that no row uses."""
         names, nodes = _used(self.names, self.nodes)

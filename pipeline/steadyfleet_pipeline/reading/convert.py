@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
 from steadyfleet._limits import MAX_DURATION_MS, MAX_WEIGHT
-from steadyfleet_pipeline.reading.batch import Batch, Note, Rejection
+from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.chunk import Chunk, Column, Values
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.rejections import Unusable, shown
@@ -20,76 +19,13 @@ from steadyfleet_pipeline.reading.values.names import FILTERED, Names
 from steadyfleet_pipeline.reading.values.numbers import UNIT_MS, duration_ms, number
 from steadyfleet_pipeline.reading.values.text import as_text, is_blank
 from steadyfleet_pipeline.reading.values.times import ORDERS, time_ms
-
-Mask = NDArray[np.bool_]
+from steadyfleet_pipeline.reading.verdicts import Mask, Verdicts
 
 SMALL_TIMES_MS = 10**11
 SMALL_TIMES = (
     "the time is too small for a date, and was read as seconds since 1970."
     " If it is something else, give --time-format or --time-field."
 )
-
-
-class Verdicts:
-    """Which rows of a chunk are still good, and the first thing that was wrong with each other."""
-
-    def __init__(self, chunk: Chunk) -> None:
-        self.chunk = chunk
-        self.problems = dict(chunk.unreadable)
-        self.good = np.ones(len(chunk), np.bool_)
-        self.good[list(self.problems)] = False
-        self.notes = list(chunk.notes)
-
-    def refuse(self, rows: Mask, why: Callable[[int], Unusable]) -> None:
-        if rows.any():
-            for row in np.flatnonzero(rows & self.good).tolist():
-                self.problems[row] = why(row)
-            self.good &= ~rows
-
-    def lacking(self, rows: Mask, field: Field, reason: str, advice: str = "") -> None:
-        said: dict[tuple[str, ...], Unusable] = {}
-
-        def why(row: int) -> Unusable:
-            found = tuple(self.chunk.fields_of(row))
-            if found not in said:
-                said[found] = Unusable(reason, field.absence(list(found)) + advice)
-            return said[found]
-
-        self.refuse(rows, why)
-
-    def note(self, rows: Mask, text: str) -> None:
-        if count := int(np.count_nonzero(rows := rows & self.good)):
-            self.notes.append(Note(text, count, int(self.chunk.origins[rows.argmax()])))
-
-    def read(
-        self, column: Column, rows: Mask, parse: Callable[[object], Any], into: NDArray[Any]
-    ) -> None:
-        """Fill in these rows the slow way, parsing each distinct value once."""
-        chosen = np.flatnonzero(rows & self.good)
-        if not len(chosen):
-            return
-        values, codes = column.distinct(None if len(chosen) == len(into) else chosen)
-        results = np.zeros(len(values), into.dtype)
-        failed = np.zeros(len(values), np.bool_)
-        errors = {}
-        for code, value in enumerate(values):
-            try:
-                results[code] = parse(value)
-            except Unusable as error:
-                errors[code], failed[code] = error.with_traceback(None), True
-        into[chosen] = results[codes]
-        if errors:
-            bad = failed[codes]
-            for row, code in zip(chosen[bad].tolist(), codes[bad].tolist(), strict=True):
-                self.problems[row] = errors[code]
-            self.good[chosen[bad]] = False
-
-    def rejections(self) -> list[Rejection]:
-        return [
-            Rejection(problem.reason, int(self.chunk.origins[row]), problem.detail)
-            for row, problem in sorted(self.problems.items())
-            if problem.reason
-        ]
 
 
 class Converter:
@@ -110,8 +46,7 @@ class Converter:
 
     def convert(self, chunk: Chunk) -> Batch:
         rules, verdicts = self.rules, Verdicts(chunk)
-        for test in rules.filters:
-            self._filter(test, verdicts)
+        self.filter(verdicts)
         batch = Batch(*self._names(rules.node, self._nodes, "node", verdicts), chunk.origins)
         if rules.fleet:
             batch.fleet_names, batch.fleets = self._names(
@@ -123,9 +58,13 @@ class Converter:
         if verdicts.problems:
             batch = batch.take(verdicts.good).compact()
             batch.rejections = verdicts.rejections()
-            batch.skipped = sum(problem is FILTERED for problem in verdicts.problems.values())
+            batch.skipped = verdicts.skipped()
         batch.notes = verdicts.notes
         return batch
+
+    def filter(self, verdicts: Verdicts) -> None:
+        for test in self.rules.filters:
+            self._filter(test, verdicts)
 
     def times(self, verdicts: Verdicts) -> NDArray[np.int64] | None:
         field, chunk = self.rules.time, verdicts.chunk

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,35 +42,47 @@ class Router:
 
     @classmethod
     def from_config(cls, config: Config) -> "Router":
-        patterns = dict.fromkeys(config.tables.get("fleets", {}), ()) | fleet_patterns(config)
         by_field, has_servers = bool(config["fleet-field"]), "servers" in config.given
-        return cls(config["fleet"], patterns, by_field, has_servers)
+        return cls(config["fleet"], fleet_patterns(config), by_field, has_servers)
 
-    def split(self, batch: Batch) -> dict[str, Batch]:
-        """Each fleet's rows, in order. Rejections, notes and skips go to the default fleet."""
-        if self.single or not len(batch):
-            return {self.default: batch}
+    def label(self, batch: Batch) -> Batch:
+        """The same rows, each with its final fleet. Those that have none become rejections."""
+        owners: list[str | None]
         if batch.fleets is None:
             labels, codes = batch.names, batch.nodes
             owners = list(map(self._owner, labels))
         else:
             labels, codes = batch.fleet_names, batch.fleets
             owners = [name if self._open_ended or name in self.fleets else None for name in labels]
-        index = {fleet: position for position, fleet in enumerate(dict.fromkeys(owners))}
-        kind = np.min_scalar_type(len(index))  # numpy sorts small integers in linear time.
-        positions = np.array([index[owner] for owner in owners], kind)[codes]
-        ends = np.cumsum(np.bincount(positions, minlength=len(index)))
-        shares = np.split(np.argsort(positions, kind="stable"), ends[:-1])
-        parts, strays = {}, []
-        for fleet, rows in zip(index, shares, strict=True):
-            if fleet is None:
-                strays = [self._stray(labels[codes[row]], batch.origins[row]) for row in rows]
-            elif len(rows):
-                parts[fleet] = batch.take(rows).compact()
-        if strays or batch.rejections or batch.notes or batch.skipped:
-            keeper = parts.setdefault(self.default, empty())
-            keeper.rejections = sorted(batch.rejections + strays, key=lambda one: one.origin)
-            keeper.notes, keeper.skipped, keeper.source = batch.notes, batch.skipped, batch.source
+        names = list(dict.fromkeys(filter(None, owners)))
+        index: dict[str | None, int] = {name: position for position, name in enumerate(names)}
+        fleets = np.array([index.get(owner, -1) for owner in owners], np.int32)[codes]
+        labelled = replace(batch, fleet_names=names, fleets=fleets)
+        if None not in owners:
+            return labelled
+        lost = np.flatnonzero(fleets < 0)
+        strays = [self._stray(labels[codes[row]], batch.origins[row]) for row in lost]
+        kept = labelled.take(fleets >= 0).with_report_of(batch)
+        kept.rejections = sorted(batch.rejections + strays, key=lambda one: one.origin)
+        return kept
+
+    def split(self, batch: Batch) -> dict[str, Batch]:
+        """Each fleet's rows, in order. Rejections, notes and skips go to the default fleet."""
+        if self.single or not len(batch):
+            return {self.default: batch}
+        batch = self.label(batch)
+        assert batch.fleets is not None
+        count = len(batch.fleet_names)
+        # numpy sorts small integers in linear time.
+        order = np.argsort(batch.fleets.astype(np.min_scalar_type(count)), kind="stable")
+        shares = np.split(order, np.cumsum(np.bincount(batch.fleets, minlength=count)))
+        parts = {
+            fleet: batch.take(rows).compact()
+            for fleet, rows in zip(batch.fleet_names, shares, strict=False)
+            if len(rows)
+        }
+        if batch.has_report:
+            parts[self.default] = parts.get(self.default, empty()).with_report_of(batch)
         return parts
 
     def _owner(self, node: str) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,8 +48,8 @@ def in_time_order(
                 for batch in _checked(source, rules, convert, whole):
                     everything.add(batch, source.name)
                     sorter.add(batch.take(slice(None)))
-                    if batch.rejections or batch.notes or batch.skipped:
-                        yield _report(source, batch)
+                    if batch.has_report:
+                        yield replace(empty().with_report_of(batch), source=source.name)
                     if progress:
                         progress(done + source.consumed, total)
             done += source.consumed
@@ -59,13 +60,6 @@ def in_time_order(
             rows += len(batch)
             if progress:  # Reading was the first half of the work.
                 progress(done + done * rows // everything.accepted, 2 * done)
-
-
-def _report(source: Source, batch: Batch) -> Batch:
-    report = empty()
-    report.rejections, report.notes, report.skipped = batch.rejections, batch.notes, batch.skipped
-    report.source = source.name
-    return report
 
 
 def _checked(source: Source, rules: Rules, convert: Convert, whole: bool) -> Iterator[Batch]:

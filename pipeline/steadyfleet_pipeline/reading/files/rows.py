@@ -11,7 +11,7 @@ import numpy as np
 from steadyfleet import NO_TIME
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.chunk import Chunk, Whole
-from steadyfleet_pipeline.reading.convert import Converter, Verdicts
+from steadyfleet_pipeline.reading.convert import Converter
 from steadyfleet_pipeline.reading.fields import TIMESTAMP, lookup, matches
 from steadyfleet_pipeline.reading.files.ordering import Shelf
 from steadyfleet_pipeline.reading.files.reader import DOUBTS, Progress, in_time_order
@@ -21,6 +21,7 @@ from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.numbers import number
 from steadyfleet_pipeline.reading.values.times import EPOCH
+from steadyfleet_pipeline.reading.verdicts import Verdicts
 
 
 class Row(NamedTuple):
@@ -65,8 +66,9 @@ def _shelved(converter: Converter, chunk: Chunk, shelf: Shelf) -> Batch:
     converter.weights(weighing)
     converter.durations(weighing)
     unsent = Verdicts(chunk)
+    converter.filter(unsent)
     for row, problem in (timing.problems | weighing.problems).items():
-        if problem.reason in DOUBTS:
+        if problem.reason in DOUBTS and unsent.good[row]:
             unsent.problems[row], unsent.good[row] = problem, False
     rows = np.flatnonzero(unsent.good)
     must_mend = chunk.stamps is not None or converter.habits.has_learnt()
@@ -81,6 +83,7 @@ def _shelved(converter: Converter, chunk: Chunk, shelf: Shelf) -> Batch:
         np.array(places, np.float64),
         times[rows],
         rejections=unsent.rejections(),
+        skipped=unsent.skipped(),
         notes=timing.notes,
     )
 

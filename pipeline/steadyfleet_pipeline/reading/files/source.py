@@ -46,10 +46,11 @@ class Block(NamedTuple):
     data: bytes
     line: int
     """The number of the first."""
-    count: int
+    height: int
+    """How many there are."""
 
     def lines(self) -> list[bytes]:
-        return self.data.split(b"\n")[: self.count]
+        return self.data.split(b"\n")[: self.height]
 
 
 class _Replayed(io.RawIOBase):
@@ -70,6 +71,9 @@ class _Replayed(io.RawIOBase):
 
 class Source:
     """An open recording. `head` is its start, and `read` gives all of it, from that start."""
+
+    head: bytes
+    _stream: _Replayed
 
     def __init__(self, name: str, file: IO[bytes], stack: ExitStack) -> None:
         self.name = name
@@ -101,7 +105,7 @@ class Source:
     def failure(self, problem: str, line: int | None = None) -> Failure:
         return Failure(f"{self.name}{f' line {line}' if line else ''}: {problem}")
 
-    def read(self, size: int) -> bytes:
+    def read(self, size: int = HEAD_BYTES, /) -> bytes:
         return self._stream.read(size)
 
     def blocks(self, size: int) -> Iterator[Block]:

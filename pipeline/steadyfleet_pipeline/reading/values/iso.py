@@ -61,7 +61,7 @@ def _side_by_side(texts: NDArray[np.uint8], starts: NDArray[Any]) -> NDArray[np.
     steps = np.diff(starts)
     if len(steps) and (steps == steps[0]).all():
         return texts[starts[0] : starts[-1] + 1 : steps[0]].T.copy()
-    return texts[starts].T.copy()
+    return np.ascontiguousarray(texts[starts].T)
 
 
 def _read(

@@ -1,6 +1,5 @@
 """What the formats with a header share: finding fields among columns, and writing a row whole."""
 
-import math
 import re
 from collections.abc import Sequence
 
@@ -13,7 +12,7 @@ from steadyfleet_pipeline.reading.rejections import shown
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import as_text
 
-_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,15})?")
+_NUMBER = re.compile(r"(?:0|-?[1-9][0-9]{0,14}|-0(?=\.))(\.[0-9]+)?")
 
 
 def refuse_kafka_fields(source: Source, rules: Rules) -> None:
@@ -66,10 +65,11 @@ def whole_row(keys: Sequence[str], cells: Sequence[str]) -> Whole:
 
 def _typed(cell: str) -> object:
     """A number, where that reads back as the same text: 7 and 1.5, but not 007, 1.50 or 1.234."""
-    if match := _NUMBER.fullmatch(cell):
-        amount = float(cell) if match[1] else int(cell)
-        if math.isfinite(amount) and as_text(amount) == cell and len(match[1] or "") != 4:
-            return amount
+    if len(cell) < 20 and (match := _NUMBER.fullmatch(cell)):
+        if not match[1]:
+            return int(cell)
+        if len(match[1]) != 4 and as_text(float(cell)) == cell:
+            return float(cell)
     return cell
 
 

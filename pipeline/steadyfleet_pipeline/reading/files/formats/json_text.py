@@ -86,7 +86,7 @@ def _by_line(source: Source) -> Iterator[Piece]:
 
 
 def line_numbers(block: Block) -> NDArray[np.int64]:
-    return np.arange(block.line, block.line + block.count, dtype=np.int64)
+    return np.arange(block.line, block.line + block.height, dtype=np.int64)
 
 
 class _Documents:

@@ -52,10 +52,10 @@ class Table:
             for block, attempt in self._attempts(pool, threads):
                 chunk = attempt.result() if attempt and not open_row else None
                 if chunk is None:
-                    lines = open_row + decoded(block.data).split("\n")[: block.count]
+                    lines = open_row + decoded(block.data).split("\n")[: block.height]
                     ends = not block.data.endswith(b"\n")
                     chunk, open_row = self._slowly(lines, block.line - len(open_row), ends, ends)
-                last = block.line + block.count
+                last = block.line + block.height
                 if len(chunk):
                     yield chunk
         if open_row and last:
@@ -70,10 +70,10 @@ class Table:
         size = 0
         for block in self._source.blocks(BLOCK_BYTES):
             if (above := self._header.last_line + 1 - block.line) > 0:
-                if above >= block.count:
+                if above >= block.height:
                     continue
                 rest = block.data.split(b"\n", above)[above]
-                block = Block(rest, block.line + above, block.count - above)
+                block = Block(rest, block.line + above, block.height - above)
             size += len(block.data)
             quick = able and size > QUICK_FROM_BYTES
             waiting.append((block, pool.submit(self._quickly, block) if quick else None))
@@ -107,7 +107,7 @@ class Table:
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != block.count:
+        if len(table) != block.height:
             return None
         chunk = Chunk(line_numbers(block), header=self._header.names)
         chunk.columns = {name: ArrowColumn(table[str(at)]) for name, at in self._found.items()}
@@ -127,7 +127,8 @@ class Table:
     ) -> tuple[Chunk, list[str]]:
         """Read lines into a chunk, and give back those of a last row whose quote is still open."""
         width = len(self._keys)
-        rows, origins, short = [], [], []
+        rows: list[list[str]] = []
+        origins, short = [], []
         problems: dict[int, Unusable] = {}
         at = 0
         while at < len(lines):

@@ -1,0 +1,80 @@
+"""Keeping track, while a chunk is converted, of the rows that have fallen out and why."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from steadyfleet_pipeline.reading.batch import Note, Rejection
+from steadyfleet_pipeline.reading.chunk import Chunk, Column
+from steadyfleet_pipeline.reading.fields import Field
+from steadyfleet_pipeline.reading.rejections import Unusable
+from steadyfleet_pipeline.reading.values.names import FILTERED
+
+Mask = NDArray[np.bool_]
+
+
+class Verdicts:
+    """Which rows of a chunk are still good, and the first thing that was wrong with each other."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk = chunk
+        self.problems = dict(chunk.unreadable)
+        self.good = np.ones(len(chunk), np.bool_)
+        self.good[list(self.problems)] = False
+        self.notes = list(chunk.notes)
+
+    def refuse(self, rows: Mask, why: Callable[[int], Unusable]) -> None:
+        if rows.any():
+            for row in np.flatnonzero(rows & self.good).tolist():
+                self.problems[row] = why(row)
+            self.good &= ~rows
+
+    def lacking(self, rows: Mask, field: Field, reason: str, advice: str = "") -> None:
+        said: dict[tuple[str, ...], Unusable] = {}
+
+        def why(row: int) -> Unusable:
+            found = tuple(self.chunk.fields_of(row))
+            if found not in said:
+                said[found] = Unusable(reason, field.absence(list(found)) + advice)
+            return said[found]
+
+        self.refuse(rows, why)
+
+    def note(self, rows: Mask, text: str) -> None:
+        if count := int(np.count_nonzero(rows := rows & self.good)):
+            self.notes.append(Note(text, count, int(self.chunk.origins[rows.argmax()])))
+
+    def read(
+        self, column: Column, rows: Mask, parse: Callable[[object], Any], into: NDArray[Any]
+    ) -> None:
+        """Fill in these rows the slow way, parsing each distinct value once."""
+        chosen = np.flatnonzero(rows & self.good)
+        if not len(chosen):
+            return
+        values, codes = column.distinct(None if len(chosen) == len(into) else chosen)
+        results = np.zeros(len(values), into.dtype)
+        failed = np.zeros(len(values), np.bool_)
+        errors = {}
+        for code, value in enumerate(values):
+            try:
+                results[code] = parse(value)
+            except Unusable as error:
+                errors[code], failed[code] = error.with_traceback(None), True
+        into[chosen] = results[codes]
+        if errors:
+            bad = failed[codes]
+            for row, code in zip(chosen[bad].tolist(), codes[bad].tolist(), strict=True):
+                self.problems[row] = errors[code]
+            self.good[chosen[bad]] = False
+
+    def skipped(self) -> int:
+        return sum(problem is FILTERED for problem in self.problems.values())
+
+    def rejections(self) -> list[Rejection]:
+        return [
+            Rejection(problem.reason, int(self.chunk.origins[row]), problem.detail)
+            for row, problem in sorted(self.problems.items())
+            if problem.reason
+        ]
