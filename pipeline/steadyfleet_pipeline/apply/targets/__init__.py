@@ -1,0 +1,1 @@
+"""What `apply` can drive: Kubernetes, a webhook or a command."""

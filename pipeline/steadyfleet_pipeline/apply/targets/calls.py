@@ -1,0 +1,123 @@
+"""Calling a user's URL or program, with a limit on its time and on its answer."""
+
+import asyncio
+import contextlib
+import os
+import re
+import shutil
+import signal
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+from urllib.parse import urlsplit
+
+import aiohttp
+
+from steadyfleet_pipeline.apply.targets.base import Unavailable, quoted
+from steadyfleet_pipeline.errors import UsageError
+
+MAX_ANSWER_BYTES = 4 << 20
+Values = Mapping[str, str | int]
+
+
+class Call(Protocol):
+    name: str
+    """What errors call it. Holds no secret."""
+
+    async def __call__(self, values: Values, body: bytes | None, timeout: float) -> bytes:
+        """Return the answer, or raise Unavailable."""
+
+
+class Url:
+    """A POST of `body`, or a GET where there is none."""
+
+    def __init__(self, url: str, token: str | None) -> None:
+        self._url = url
+        self._headers = {"Content-Type": "application/json"}
+        parts = urlsplit(url)
+        if token:
+            if parts.username or not (token.isascii() and token.isprintable()):
+                raise UsageError(
+                    "STEADYFLEET_WEBHOOK_TOKEN must be one line of ASCII, and cannot be used"
+                    " with a user name in the URL."
+                )
+            self._headers["Authorization"] = f"Bearer {token}"
+        # Paths and queries often carry secrets.
+        self.name = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+
+    async def __call__(self, values: Values, body: bytes | None, timeout: float) -> bytes:
+        try:
+            async with aiohttp.request(
+                "GET" if body is None else "POST",
+                self._url,
+                data=body,
+                headers=self._headers,
+                # A redirect would turn the POST into a GET, whose success would mean nothing.
+                allow_redirects=False,
+                timeout=aiohttp.ClientTimeout(total=timeout),
+            ) as response:
+                answer = await _read(response.content)
+        except TimeoutError:
+            raise Unavailable(f"{self.name} did not answer in {timeout:g} s.") from None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or type(error).__name__
+            raise Unavailable(f"cannot reach {self.name}: {quoted(reason)}.") from None
+        if not 200 <= response.status < 300:
+            raise Unavailable(f"{self.name} answered {response.status}: {quoted(answer)}")
+        return answer
+
+
+class Program:
+    """A program that gets `values` in its arguments and `body` as its input. No shell is used."""
+
+    def __init__(self, words: Sequence[str]) -> None:
+        if shutil.which(words[0]) is None:
+            raise UsageError(
+                f"cannot run {words[0]!r}: it is not an executable file, or not on the PATH."
+            )
+        self._words = words
+        self.name = quoted(words[0])
+
+    async def __call__(self, values: Values, body: bytes | None, timeout: float) -> bytes:
+        # One pass, so that a node called "{servers}" stays as it is.
+        arguments = [
+            re.sub(r"\{(\w+)\}", lambda match: str(values.get(match[1], match[0])), word)
+            for word in self._words[1:]
+        ]
+        pipe = asyncio.subprocess.PIPE
+        try:
+            process = await asyncio.create_subprocess_exec(
+                self._words[0],
+                *arguments,
+                stdin=pipe,
+                stdout=pipe,
+                stderr=pipe,
+                start_new_session=True,
+            )
+        except (OSError, ValueError) as error:
+            raise Unavailable(f"cannot run {self.name}: {quoted(str(error))}.") from None
+        assert process.stdin and process.stdout and process.stderr
+        try:
+            async with asyncio.timeout(timeout):
+                process.stdin.write(body or b"")
+                process.stdin.close()
+                answer, errors = await asyncio.gather(_read(process.stdout), _read(process.stderr))
+                status = await process.wait()
+        except BaseException as error:
+            # With its children: one that lived on could undo a later call.
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            await process.wait()
+            if isinstance(error, TimeoutError):
+                raise Unavailable(f"{self.name} did not end in {timeout:g} s.") from None
+            raise
+        if status != 0:
+            raise Unavailable(f"{self.name} exited with {status}: {quoted(errors or answer)}")
+        return answer
+
+
+async def _read(stream: asyncio.StreamReader | aiohttp.StreamReader) -> bytes:
+    """Read to the end, keeping one byte more than an answer may have."""
+    kept = bytearray()
+    while chunk := await stream.read(1 << 16):
+        kept += chunk[: MAX_ANSWER_BYTES + 1 - len(kept)]
+    return bytes(kept)

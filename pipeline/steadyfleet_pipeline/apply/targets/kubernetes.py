@@ -1,0 +1,134 @@
+"""Deployments and StatefulSets that have opted in, scaled through `/scale`."""
+
+import re
+from collections.abc import Sequence
+
+from steadyfleet_pipeline.apply.plan import Goal, Step, Workload
+from steadyfleet_pipeline.apply.targets import objects
+from steadyfleet_pipeline.apply.targets.api import METADATA_ONLY, Api, Forbidden, NotFound
+from steadyfleet_pipeline.apply.targets.base import Outdated, Refused, Sight
+from steadyfleet_pipeline.apply.targets.objects import FLEET_LABEL, Object, Pods, Ref
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.apply_options import KINDS, Listed
+
+_LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
+_UNFINISHED = {"fieldSelector": "status.phase!=Succeeded,status.phase!=Failed"}
+
+
+class Kubernetes:
+    """The workloads that carry the fleet's label in `namespaces`, and those that are listed."""
+
+    def __init__(
+        self,
+        api: Api,
+        fleet: str,
+        namespaces: Sequence[str] = (),
+        listed: Sequence[Listed] = (),
+        resources: Sequence[str] = (),
+    ) -> None:
+        self._api, self._fleet = api, fleet
+        self._namespaces, self._listed, self._resources = namespaces, listed, resources
+        self._by_label = bool(_LABEL_VALUE.fullmatch(fleet))
+        if not self._by_label and not listed:
+            raise UsageError(
+                f"the fleet's name {fleet!r} cannot be the value of a Kubernetes label."
+                " Name its workloads with --workload."
+            )
+        self._versions: dict[str, tuple[Ref, str]] = {}
+
+    async def observe(self, goal: Goal) -> Sight:
+        await self._api.open()
+        namespaces = list(dict.fromkeys(self._namespaces or [self._api.namespace]))
+        found = await self._labelled(namespaces)
+        nodes, warnings = await self._add_listed(found, namespaces[0])
+        if not found:
+            warnings.append(
+                f"no Deployment or StatefulSet in {', '.join(namespaces)} has the label"
+                f" {FLEET_LABEL}={self._fleet}. Label them, or check --namespace and --fleet."
+            )
+        objects.check_equal_size(found, self._resources)
+        used = sorted({ref.namespace for ref in found})
+        pods = Pods()
+        for namespace in used:
+            path = f"/api/v1/namespaces/{namespace}/pods"
+            async for page in self._api.pages(path, _UNFINISHED, METADATA_ONLY):
+                pods.add(page)
+        workloads = {
+            ref: objects.workload(ref, found[ref], pods, nodes.get(ref)) for ref in sorted(found)
+        }
+        objects.check_one_each(list(workloads.values()))
+        for namespace in used:
+            warnings += await self._rivals(namespace, workloads)
+        self._versions = {
+            str(ref): (ref, each["metadata"]["resourceVersion"]) for ref, each in found.items()
+        }
+        return Sight(list(workloads.values()), warnings=warnings)
+
+    async def _labelled(self, namespaces: Sequence[str]) -> dict[Ref, Object]:
+        found = {}
+        selector = {"labelSelector": f"{FLEET_LABEL}={self._fleet}"}
+        for namespace in namespaces if self._by_label else ():
+            for kind in KINDS:
+                async for page in self._api.pages(_collection(namespace, kind), selector):
+                    found |= {Ref(namespace, kind, each["metadata"]["name"]): each for each in page}
+        return found
+
+    async def _add_listed(
+        self, found: dict[Ref, Object], namespace: str
+    ) -> tuple[dict[Ref, str | None], list[str]]:
+        nodes: dict[Ref, str | None] = {}
+        warnings = []
+        for listed in self._listed:
+            ref = Ref(listed.namespace or namespace, listed.kind, listed.name)
+            if nodes.setdefault(ref, listed.node) != listed.node:
+                raise Refused(f"--workload gives {ref} to two nodes. Keep one.")
+            try:
+                found[ref] = found.get(ref) or await self._api.call("GET", _path(ref))
+            except NotFound:
+                warnings.append(f"{ref} does not exist, so it gets no servers. Check --workload.")
+                continue
+            fleet = (found[ref]["metadata"].get("labels") or {}).get(FLEET_LABEL, self._fleet)
+            if fleet != self._fleet:
+                raise Refused(
+                    f"{ref} is labelled for the fleet {fleet!r}, not {self._fleet!r}."
+                    " Change its label, or take it out of --workload."
+                )
+        return nodes, warnings
+
+    async def _rivals(self, namespace: str, workloads: dict[Ref, Workload]) -> list[str]:
+        path = f"/apis/autoscaling/v2/namespaces/{namespace}/horizontalpodautoscalers"
+        try:
+            pages = [objects.rivals(page, workloads) async for page in self._api.pages(path)]
+        except Forbidden as error:
+            return [f"cannot look for other autoscalers: {error}"]
+        return [warning for page in pages for warning in page]
+
+    async def scale(self, step: Step) -> None:
+        # The version makes the write fail if the workload has changed since the plan saw it:
+        # if it has been put on hold, say.
+        await self._patch(step, versioned=True, query={})
+
+    async def rehearse(self, step: Step) -> None:
+        await self._patch(step, versioned=False, query={"dryRun": "All"})
+
+    async def _patch(self, step: Step, versioned: bool, query: dict[str, str]) -> None:
+        if step.workload.name not in self._versions:
+            raise Outdated
+        ref, version = self._versions[step.workload.name]
+        body = {
+            "metadata": {"resourceVersion": version} if versioned else {},
+            "spec": {"replicas": step.servers},
+        }
+        query |= {"fieldManager": "steadyfleet"}
+        await self._api.call("PATCH", f"{_path(ref)}/scale", query, body)
+
+    async def close(self) -> None:
+        await self._api.close()
+
+
+def _collection(namespace: str, kind: str) -> str:
+    return f"/apis/apps/v1/namespaces/{namespace}/{kind}s"
+
+
+def _path(ref: Ref) -> str:
+    return f"{_collection(ref.namespace, ref.kind)}/{ref.name}"

@@ -1,0 +1,174 @@
+"""The options of `apply`: what to drive, and how fast."""
+
+import re
+import shlex
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from steadyfleet_pipeline.settings.options import Group, Option, whole_number
+
+KINDS = ("deployment", "statefulset")
+_SHORT_KINDS = {"deploy": "deployment", "sts": "statefulset"}
+_NAMESPACE = r"[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
+_WORKLOAD = re.compile(
+    rf"(?:(?P<node>.+)=)?(?:(?P<namespace>{_NAMESPACE})/)?(?P<kind>[A-Za-z.]+)"
+    r"/(?P<name>[a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?)"
+)
+MAX_SECONDS = 24 * 3600
+MOVE_TIMEOUT_S = 600.0
+POLL_S = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Listed:
+    """One `--workload`."""
+
+    node: str | None
+    namespace: str | None
+    kind: str
+    name: str
+
+
+def workload(text: str) -> Listed:
+    """Read `chat=models/deployment/llama`, with the kind as kubectl takes it."""
+    if found := _WORKLOAD.fullmatch(text.strip()):
+        word = found["kind"].lower().removesuffix(".apps")
+        kind = _SHORT_KINDS.get(word, word.removesuffix("s"))
+        if kind in KINDS:
+            return Listed(found["node"], found["namespace"], kind, found["name"])
+    raise ValueError("deployment/NAME or statefulset/NAME, as in chat=models/deployment/llama")
+
+
+def namespace(text: str) -> str:
+    if not re.fullmatch(_NAMESPACE, text):
+        raise ValueError("one namespace's name (repeat the flag for more)")
+    return text
+
+
+def url(text: str) -> str:
+    try:
+        parts = urlsplit(text)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid or not text.isprintable():
+        raise ValueError("a URL that starts with http:// or https://")
+    return text
+
+
+def command(text: str) -> tuple[str, ...]:
+    """Split a command line into words, by a shell's quoting and nothing else of it."""
+    try:
+        words = tuple(shlex.split(text))
+    except ValueError:
+        raise ValueError("a command whose quotes are closed") from None
+    if not words or "{" in words[0]:
+        raise ValueError("a program and its arguments, as in 'scale.sh {node} {servers}'")
+    if set(words) & {"|", "||", "&&", ";", "&", ">", ">>", "<", "2>&1"}:
+        raise ValueError("one program, since no shell runs it (put a pipeline in a script)")
+    for name in re.findall(r"\{(\w+)\}", text):
+        if name not in ("fleet", "node", "servers"):
+            raise ValueError("only {fleet}, {node} and {servers} in braces")
+    return words
+
+
+def observer(text: str) -> str | tuple[str, ...]:
+    if re.match(r"\w+://", text):
+        return url(text)
+    if "{node}" in text or "{servers}" in text:
+        raise ValueError("one call that reports every node, so only {fleet} in braces")
+    return command(text)
+
+
+def node(text: str) -> str:
+    if not text.strip() or not text.isprintable():
+        raise ValueError("a node's name")
+    return text.strip()
+
+
+def seconds(text: str) -> float:
+    from steadyfleet._units import duration_ms
+
+    try:
+        value = duration_ms(text) / 1000
+    except ValueError:
+        value = 0
+    if not 0 < value <= MAX_SECONDS:
+        raise ValueError("a time above 0 and up to a day, such as 30s or 10m")
+    return value
+
+
+def positive(text: str) -> int:
+    if whole_number(text) < 1:
+        raise ValueError("1 or more")
+    return int(text)
+
+
+def address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError("HOST:PORT, such as 127.0.0.1:9465")
+    return host.strip("[]"), int(port)
+
+
+KUBERNETES = Group(
+    "Kubernetes",
+    (
+        Option("kubernetes", None, "scale the workloads labelled steadyfleet/fleet=FLEET"),
+        Option(
+            "kubeconfig", "FILE", "the cluster (default: $KUBECONFIG, this pod's, or kubectl's)"
+        ),
+        Option("kube-context", "NAME", "a context of that file (default: its current one)"),
+        Option(
+            "namespace",
+            "NAME",
+            "where to look; repeat for more (default: the context's, or this pod's)",
+            namespace,
+            repeat=True,
+        ),
+        Option(
+            "workload",
+            "[NODE=][NAMESPACE/]KIND/NAME",
+            "also scale this one, which needs no label; repeat for more",
+            workload,
+            repeat=True,
+        ),
+        Option(
+            "server-resource",
+            "NAME",
+            "what replicas must request equally (default: devices, or else cpu and memory)",
+            repeat=True,
+        ),
+    ),
+)
+
+HOOKS = Group(
+    "anything else",
+    (
+        Option("webhook", "URL", "POST each node's new count to this URL, as JSON", url),
+        Option("webhook-token", "TEXT", "sent to the URLs as a bearer token", secret=True),
+        Option("command", "'PROGRAM {node} {servers}'", "run this, with no shell", command),
+        Option("node", "NAME", "a node that may be scaled; repeat for more", node, repeat=True),
+        Option(
+            "observe",
+            "URL|COMMAND",
+            'reports what runs, as {"us": 3, "eu": 0}: for adopting, drift and safe restarts',
+            observer,
+        ),
+    ),
+)
+
+APPLY = Group(
+    "carrying out",
+    (
+        Option("dry-run", None, "print what would change, and change nothing"),
+        Option("once", None, "exit when the placement is carried out (with --dry-run: shown)"),
+        Option("release", None, "end live mode: let any node hold servers again, and exit"),
+        Option(
+            "parallel", "N", "most moves under way at once (default: a tenth of the pool)", positive
+        ),
+        Option("move-timeout", "TIME", "how long to wait for a move (default: 10m)", seconds),
+        Option("poll", "TIME", "how often to look for drift (default: 10s)", seconds),
+        Option("metrics", "HOST:PORT", "serve /metrics, /healthz and /readyz here", address),
+    ),
+)
