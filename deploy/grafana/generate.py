@@ -1,0 +1,279 @@
+"""Writes dashboards/steadyfleet.json. Run it after a change: a test compares the two."""
+
+import json
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as styles
+from grafana_foundation_sdk.models import dashboard as model
+
+OUTPUT = Path(__file__).parent / "dashboards" / "steadyfleet.json"
+SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
+FLEET = 'fleet="$fleet"'
+NO_APPLY = "apply is not running"
+STEPS = styles.LineInterpolation.STEP_AFTER
+
+
+def gauge(name: str, by: str = "") -> str:
+    """One line whichever worker owns the fleet."""
+    return f"max{f' by ({by}) ' if by else ''}(steadyfleet_{name}{{{FLEET}}})"
+
+
+def rate(name: str, by: str = "") -> str:
+    return (
+        f"sum{f' by ({by}) ' if by else ''}(rate(steadyfleet_{name}{{{FLEET}}}[$__rate_interval]))"
+    )
+
+
+def graph(
+    title: str, description: str, lines: dict[str, str], width: int = 8, unit: str = "short"
+) -> timeseries.Panel:
+    """`lines` maps each legend to its query."""
+    panel = (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .span(width)
+        .height(8)
+        .unit(unit)
+        .axis_soft_min(0)
+        .show_points(styles.VisibilityMode.NEVER)
+        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC))
+        .legend(
+            common.VizLegendOptions()
+            .show_legend(True)
+            .display_mode(styles.LegendDisplayMode.LIST)
+            .placement(styles.LegendPlacement.BOTTOM)
+        )
+        .tooltip(
+            common.VizTooltipOptions()
+            .mode(styles.TooltipDisplayMode.MULTI)
+            .sort(styles.SortOrder.DESCENDING)
+        )
+    )
+    for index, (legend, query) in enumerate(lines.items()):
+        target = prometheus.Dataquery().expr(query).legend_format(legend).range()
+        panel.with_target(target.ref_id(chr(ord("A") + index)))
+    return panel
+
+
+def stacked(panel: timeseries.Panel) -> timeseries.Panel:
+    stacking = common.StackingConfig().mode(styles.StackingMode.NORMAL)
+    return panel.stacking(stacking).fill_opacity(60).line_width(0)
+
+
+def by_node(title: str, description: str, name: str, width: int = 12) -> timeseries.Panel:
+    """Coloured by name, so that a node looks the same in every panel."""
+    colours = dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC_BY_NAME)
+    panel = graph(title, description, {"{{node}}": gauge(name, "node")}, width)
+    return stacked(panel).color_scheme(colours).line_interpolation(STEPS)
+
+
+def figure(title: str, description: str, query: str, width: int = 3) -> stat.Panel:
+    return (
+        stat.Panel()
+        .title(title)
+        .description(description)
+        .datasource(SOURCE)
+        .span(width)
+        .height(8)
+        .color_mode(styles.BigValueColorMode.NONE)
+        .graph_mode(styles.BigValueGraphMode.NONE)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .with_target(prometheus.Dataquery().expr(query).instant().ref_id("A"))
+    )
+
+
+def verdict() -> stat.Panel:
+    words = {
+        "0": ("Not held", "red"),
+        "1": ("Held", "green"),
+        "2": ("Paused, not held", "red"),
+        "3": ("Paused", "orange"),
+    }
+    results = {
+        value: model.ValueMappingResult(text=text, color=colour)
+        for value, (text, colour) in words.items()
+    }
+    query = f"{gauge('bound_held')} + 2 * {gauge('paused')}"
+    return (
+        figure("Bound", "Whether S is below the threshold now.", query)
+        .mappings([model.ValueMap(options=results)])
+        .color_mode(styles.BigValueColorMode.VALUE)
+        .color_scheme(dashboard.FieldColor().mode(model.FieldColorModeId.FIXED).fixed_color("red"))
+        .no_value("No owner")
+    )
+
+
+def costs() -> timeseries.Panel:
+    lines = {
+        "S, this placement": ("service_cost", "blue"),
+        "S*, the best possible": ("optimal_cost", "green"),
+        "threshold, α·S* + β": ("threshold", "red"),
+    }
+    panel = graph(
+        "Service cost against the best possible",
+        "A server moves when S reaches the threshold, so S stays between the other two lines.",
+        {legend: gauge(name) for legend, (name, _) in lines.items()},
+        width=12,
+    )
+    for legend, (name, colour) in lines.items():
+        style = [model.DynamicConfigValue("color", {"mode": "fixed", "fixedColor": colour})]
+        if name == "threshold":
+            style.append(model.DynamicConfigValue("custom.lineStyle", {"fill": "dash"}))
+        panel.override_by_name(legend, style)
+    return panel
+
+
+def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
+    latency = "sum by (le) (rate(steadyfleet_decision_latency_seconds_bucket[$__rate_interval]))"
+    return {
+        "Is the placement good?": [
+            verdict(),
+            costs(),
+            graph(
+                "Movements",
+                "All moves so far. A flat stretch is a fleet at rest.",
+                {"moves": gauge("movements")},
+                width=9,
+            ).line_interpolation(STEPS),
+        ],
+        "Nodes": [
+            by_node("Servers by node", "The placement, without the reserve.", "node_servers"),
+            by_node(
+                "Demand by node", "In requests per interval, as the fleet sees it.", "node_demand"
+            ),
+            stacked(
+                graph(
+                    "Moves a minute, by reason",
+                    "bound: the rule. reserve: a spare server. limit: a min or max. command: ctl.",
+                    {"{{reason}}": f"60 * {rate('moves_total', 'reason')}"},
+                )
+            ),
+            graph(
+                "Demand against the pool's capacity",
+                "Above the capacity, no placement can serve everything. Needs --capacity.",
+                {
+                    "demand": gauge("demand"),
+                    "capacity": gauge("capacity"),
+                    "demand at nodes with no server": gauge("starved_demand"),
+                },
+            ),
+            graph(
+                "Pool",
+                "Its size, the servers that no node has, and the nodes that go without.",
+                {
+                    "servers": gauge("servers"),
+                    "in reserve": gauge("reserve_servers"),
+                    "nodes with demand and no server": gauge("starved_nodes"),
+                },
+            ).line_interpolation(STEPS),
+        ],
+        "Pipeline": [
+            graph(
+                "Requests",
+                "Counted for this fleet.",
+                {"counted": rate("requests_total")},
+                unit="reqps",
+            ),
+            graph(
+                "Rejected, by reason",
+                "Samples are on the rejected topic.",
+                {"{{reason}}": rate("rejected_total", "reason")},
+                unit="reqps",
+            ).no_value("none"),
+            graph(
+                "Lag, all fleets",
+                "Records not yet read. One journal record is a batch of requests.",
+                {
+                    "input": "sum(steadyfleet_input_lag_records)",
+                    "journal": "sum(steadyfleet_journal_lag_records)",
+                },
+            ),
+            graph(
+                "Time to a decision, all fleets",
+                "From reading a request to committing what it led to.",
+                {
+                    "median": f"histogram_quantile(0.5, {latency})",
+                    "99th percentile": f"histogram_quantile(0.99, {latency})",
+                },
+                unit="s",
+            ),
+            graph(
+                "Time since progress, all fleets",
+                "Near 0 on an idle topic too. A rising line is a stall.",
+                {"{{stage}}": "max by (stage) (steadyfleet_progress_age_seconds)"},
+                unit="s",
+            ),
+            graph(
+                "Workers, all fleets",
+                "Those that are scraped, those that reach Kafka, and those that are ready.",
+                {
+                    "up": "count(steadyfleet_ready)",
+                    "reach Kafka": "sum(steadyfleet_broker_up)",
+                    "ready": "sum(steadyfleet_ready)",
+                },
+            ).line_interpolation(STEPS),
+        ],
+        "Carrying out": [
+            figure("apply", "Its state.", f"{gauge('apply_state', 'state')} == 1")
+            .text_mode(styles.BigValueTextMode.NAME)
+            .display_name("${__field.labels.state}")
+            .no_value(NO_APPLY),
+            by_node(
+                "Ready replicas by node",
+                "Follows the servers by node. In a dry run, it shows what your autoscaler does.",
+                "apply_node_ready",
+                width=12,
+            ).no_value(NO_APPLY),
+            graph(
+                "Distance from the placement",
+                "Servers that must still start or stop, and what is in their way.",
+                {
+                    "to go": gauge("apply_gap_servers"),
+                    "under way": gauge("apply_moves_under_way"),
+                    "workloads on hold": gauge("apply_held_workloads"),
+                    "failed calls a minute": f"60 * {rate('apply_failures_total')}",
+                },
+                width=9,
+            ).no_value(NO_APPLY),
+        ],
+    }
+
+
+def build() -> str:
+    fleets = "label_values(steadyfleet_servers, fleet)"
+    board = (
+        dashboard.Dashboard("steadyfleet")
+        .uid("steadyfleet")
+        .tags(["steadyfleet"])
+        .time("now-15m", "now")
+        .refresh("5s")
+        .tooltip(model.DashboardCursorSync.CROSSHAIR)
+        .with_variable(
+            dashboard.DatasourceVariable("datasource").label("Prometheus").type("prometheus")
+        )
+        .with_variable(
+            dashboard.QueryVariable("fleet")
+            .label("Fleet")
+            .datasource(SOURCE)
+            .query(fleets)
+            .refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
+            .sort(model.VariableSort.ALPHABETICAL_ASC)
+        )
+    )
+    number = 0
+    for title, panels in rows().items():
+        number += 1
+        board.with_row(dashboard.Row(title).id(number))
+        for panel in panels:
+            number += 1
+            board.with_panel(panel.id(number))
+    document = json.loads(JSONEncoder().encode(board.build()))
+    return json.dumps(document, indent=2, sort_keys=True, ensure_ascii=False) + "\n"
+
+
+if __name__ == "__main__":
+    OUTPUT.write_text(build(), encoding="utf-8")

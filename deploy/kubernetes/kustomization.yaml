@@ -1,0 +1,22 @@
+# kubectl apply -k deploy/kubernetes. docs/going-live.md goes through it.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+
+# Your workloads' namespace. It must exist.
+namespace: models
+
+resources:
+  - rbac.yaml
+  - run.yaml
+  - apply.yaml
+
+# Build deploy/Dockerfile, push it, and name it here.
+images:
+  - name: steadyfleet
+    newName: steadyfleet
+    newTag: 0.1.0
+
+# The map's name carries a hash, so a change to the file restarts the pods.
+configMapGenerator:
+  - name: steadyfleet
+    files: [steadyfleet.toml]

@@ -1,0 +1,116 @@
+# Each alert has its entry in docs/runbook.md. Series are taken by fleet, not by worker, so that an
+# alert lives through a change of owner.
+groups:
+  - name: steadyfleet-placement
+    rules:
+      - alert: SteadyfleetBoundNotHeld
+        expr: min by (fleet) (steadyfleet_bound_held) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The placement costs more than its bound allows.
+          runbook: docs/runbook.md#steadyfleetboundnotheld
+
+      # In hours of event time where that runs faster, so that reading a backlog is not flapping.
+      - alert: SteadyfleetFlapping
+        expr: |
+          sum by (fleet) (increase(steadyfleet_moves_total{reason="bound"}[1h]))
+            / (
+                clamp_min(sum by (fleet) (delta(steadyfleet_clock_seconds[1h])) / 3600, 1)
+                or group by (fleet) (steadyfleet_servers)
+              )
+            > 2 * max by (fleet) (steadyfleet_servers)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The average server moves more than twice an hour.
+          runbook: docs/runbook.md#steadyfleetflapping
+
+      - alert: SteadyfleetPoolTooSmall
+        expr: max by (fleet) (steadyfleet_demand) > max by (fleet) (steadyfleet_capacity)
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Demand is beyond the whole pool's capacity, so no placement can serve it.
+          runbook: docs/runbook.md#steadyfleetpooltoosmall
+
+      # Demand that is fading never quite reaches 0, hence one whole request per interval.
+      - alert: SteadyfleetNodeStarved
+        expr: max by (fleet) (steadyfleet_starved_demand) >= 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A node has demand and no server.
+          runbook: docs/runbook.md#steadyfleetnodestarved
+
+  - name: steadyfleet-pipeline
+    rules:
+      - alert: SteadyfleetNoOwner
+        expr: |
+          (
+            group by (fleet) (last_over_time(steadyfleet_servers[1d]))
+            unless group by (fleet) (steadyfleet_servers)
+          )
+          or on () absent(steadyfleet_servers)
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: No worker is deciding for the fleet.
+          runbook: docs/runbook.md#steadyfleetnoowner
+
+      - alert: SteadyfleetStalled
+        expr: max by (instance, stage) (steadyfleet_progress_age_seconds) > 120
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: A stage of a worker has stopped making progress.
+          runbook: docs/runbook.md#steadyfleetstalled
+
+      - alert: SteadyfleetLagging
+        expr: |
+          (sum(steadyfleet_input_lag_records) > 1000) > 60 * sum(rate(steadyfleet_requests_total[5m]))
+          or sum(steadyfleet_journal_lag_records) > 1000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The pipeline is behind its input, so it decides on old demand.
+          runbook: docs/runbook.md#steadyfleetlagging
+
+      # More than 1% of all records: one for each 99 that were counted.
+      - alert: SteadyfleetRejecting
+        expr: |
+          sum by (fleet) (rate(steadyfleet_rejected_total[5m]))
+            > sum by (fleet) (rate(steadyfleet_requests_total[5m])) / 99
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: More than 1% of the records are rejected, so demand is undercounted.
+          runbook: docs/runbook.md#steadyfleetrejecting
+
+  - name: steadyfleet-apply
+    rules:
+      # Stuck, or unable to act, or gone after having been live. Silent in a dry run and a pause.
+      - alert: SteadyfleetPlacementNotCarriedOut
+        expr: |
+          max by (fleet) (steadyfleet_apply_stalled_seconds) > 600
+          or max by (fleet) (steadyfleet_apply_state{state=~"blocked|waiting"}) == 1
+          or (
+            max by (fleet) (max_over_time(steadyfleet_apply_state{state="live"}[1d])) == 1
+            unless on (fleet) steadyfleet_apply_state
+            unless on (fleet) steadyfleet_paused == 1
+          )
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The replicas do not follow the placement.
+          runbook: docs/runbook.md#steadyfleetplacementnotcarriedout
+
+      - alert: SteadyfleetApplyWarning
+        expr: |
+          max by (fleet) (steadyfleet_apply_warnings) > 0
+          and on (fleet) steadyfleet_apply_state{state="live"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Another autoscaler scales the same workload, or a listed workload is missing.
+          runbook: docs/runbook.md#steadyfleetapplywarning
