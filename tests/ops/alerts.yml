@@ -1,0 +1,239 @@
+# For `promtool test rules`. A step is a minute. In most cases the fleet "bad" must fire, while the
+# others come as near as they can and must not.
+rule_files: [../../deploy/prometheus/alerts.yml]
+tests:
+  - name: a bound that stays broken, also across a change of owner
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_bound_held{fleet="bad", instance="a"}', values: 0x2 stale}
+      - {series: 'steadyfleet_bound_held{fleet="bad", instance="b"}', values: _ _ _ 0x10}
+      - {series: 'steadyfleet_bound_held{fleet="brief"}', values: 1 0x3 1x10}
+    alert_rule_test:
+      - {alertname: SteadyfleetBoundNotHeld, eval_time: 4m, exp_alerts: []}
+      - alertname: SteadyfleetBoundNotHeld
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetBoundNotHeld
+              summary: The placement costs more than its bound allows.
+              runbook: docs/runbook.md#steadyfleetboundnotheld
+
+  - name: ten servers and 60 moves an hour, against 15, an operator and a backlog
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_servers{fleet="bad"}', values: 10x90}
+      - {series: 'steadyfleet_servers{fleet="untimed"}', values: 10x90}
+      - {series: 'steadyfleet_servers{fleet="calm"}', values: 10x90}
+      - {series: 'steadyfleet_servers{fleet="ordered"}', values: 10x90}
+      - {series: 'steadyfleet_servers{fleet="backlog"}', values: 10x90}
+      - {series: 'steadyfleet_moves_total{fleet="bad", reason="bound"}', values: 0+1x90}
+      - {series: 'steadyfleet_moves_total{fleet="untimed", reason="bound"}', values: 0+1x90}
+      - {series: 'steadyfleet_moves_total{fleet="calm", reason="bound"}', values: 0+0.25x90}
+      - {series: 'steadyfleet_moves_total{fleet="ordered", reason="command"}', values: 0+1x90}
+      - {series: 'steadyfleet_moves_total{fleet="backlog", reason="bound"}', values: 0+10x90}
+      - {series: 'steadyfleet_clock_seconds{fleet="bad"}', values: 0+60x90}
+      - {series: 'steadyfleet_clock_seconds{fleet="backlog"}', values: 0+3600x90}
+    alert_rule_test:
+      - {alertname: SteadyfleetFlapping, eval_time: 15m, exp_alerts: []}
+      - alertname: SteadyfleetFlapping
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetFlapping
+              summary: The average server moves more than twice an hour.
+              runbook: docs/runbook.md#steadyfleetflapping
+          - exp_labels: {fleet: untimed, severity: warning}
+            exp_annotations: *SteadyfleetFlapping
+
+  - name: demand beyond the capacity, against a rush and a fleet with no capacity
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_demand{fleet="bad"}', values: 101x40}
+      - {series: 'steadyfleet_capacity{fleet="bad"}', values: 100x40}
+      - {series: 'steadyfleet_demand{fleet="rush"}', values: 150x20 100x20}
+      - {series: 'steadyfleet_capacity{fleet="rush"}', values: 100x40}
+      - {series: 'steadyfleet_demand{fleet="unknown"}', values: 500x40}
+    alert_rule_test:
+      - {alertname: SteadyfleetPoolTooSmall, eval_time: 29m, exp_alerts: []}
+      - alertname: SteadyfleetPoolTooSmall
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetPoolTooSmall
+              summary: Demand is beyond the whole pool's capacity, so no placement can serve it.
+              runbook: docs/runbook.md#steadyfleetpooltoosmall
+
+  - name: demand with no server, against demand that has faded
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_starved_demand{fleet="bad"}', values: 1x20}
+      - {series: 'steadyfleet_starved_demand{fleet="faded"}', values: 0.2x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetNodeStarved, eval_time: 14m, exp_alerts: []}
+      - alertname: SteadyfleetNodeStarved
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetNodeStarved
+              summary: A node has demand and no server.
+              runbook: docs/runbook.md#steadyfleetnodestarved
+
+  - name: a fleet that vanishes, against one that another worker takes over
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_servers{fleet="bad"}', values: 4x2 stale}
+      - {series: 'steadyfleet_servers{fleet="moved", instance="a"}', values: 4x2 stale}
+      - {series: 'steadyfleet_servers{fleet="moved", instance="b"}', values: _x4 4x200}
+    alert_rule_test:
+      - {alertname: SteadyfleetNoOwner, eval_time: 5m, exp_alerts: []}
+      - alertname: SteadyfleetNoOwner
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: critical}
+            exp_annotations: &SteadyfleetNoOwner
+              summary: No worker is deciding for the fleet.
+              runbook: docs/runbook.md#steadyfleetnoowner
+      - alertname: SteadyfleetNoOwner
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: critical}
+            exp_annotations: *SteadyfleetNoOwner
+
+  - name: no fleet at all
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_ready', values: 0x10}
+    alert_rule_test:
+      - {alertname: SteadyfleetNoOwner, eval_time: 2m, exp_alerts: []}
+      - alertname: SteadyfleetNoOwner
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: *SteadyfleetNoOwner
+
+  - name: a stage that stops, against one that is idle
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_progress_age_seconds{instance="a", stage="placer"}', values: 0+60x10}
+      - {series: 'steadyfleet_progress_age_seconds{instance="a", stage="intake"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: SteadyfleetStalled, eval_time: 4m, exp_alerts: []}
+      - alertname: SteadyfleetStalled
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {instance: a, stage: placer, severity: critical}
+            exp_annotations: &SteadyfleetStalled
+              summary: A stage of a worker has stopped making progress.
+              runbook: docs/runbook.md#steadyfleetstalled
+
+  - name: 100 requests a second and 70 seconds behind
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_requests_total{fleet="bad"}', values: 0+6000x20}
+      - {series: 'steadyfleet_input_lag_records{partition="0"}', values: 3500x20}
+      - {series: 'steadyfleet_input_lag_records{partition="1"}', values: 3500x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetLagging, eval_time: 9m, exp_alerts: []}
+      - alertname: SteadyfleetLagging
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: &SteadyfleetLagging
+              summary: The pipeline is behind its input, so it decides on old demand.
+              runbook: docs/runbook.md#steadyfleetlagging
+
+  - name: 100 requests a second and 50 seconds behind
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_requests_total{fleet="busy"}', values: 0+6000x20}
+      - {series: 'steadyfleet_input_lag_records', values: 5000x20}
+      - {series: 'steadyfleet_journal_lag_records', values: 10x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetLagging, eval_time: 20m, exp_alerts: []}
+
+  - name: a few records behind on a silent topic
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_requests_total{fleet="quiet"}', values: 7x20}
+      - {series: 'steadyfleet_input_lag_records', values: 3x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetLagging, eval_time: 20m, exp_alerts: []}
+
+  - name: the placer behind the journal
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_journal_lag_records', values: 2000x20}
+    alert_rule_test:
+      - alertname: SteadyfleetLagging
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: *SteadyfleetLagging
+
+  - name: 2% and all rejected, against 0.5% and a silent topic
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_requests_total{fleet="bad"}', values: 0+980x20}
+      - {series: 'steadyfleet_rejected_total{fleet="bad", reason="bad_json"}', values: 0+20x20}
+      - {series: 'steadyfleet_requests_total{fleet="all"}', values: 0x20}
+      - {series: 'steadyfleet_rejected_total{fleet="all", reason="bad_json"}', values: 0+5x20}
+      - {series: 'steadyfleet_requests_total{fleet="few"}', values: 0+995x20}
+      - {series: 'steadyfleet_rejected_total{fleet="few", reason="bad_json"}', values: 0+5x20}
+      - {series: 'steadyfleet_requests_total{fleet="quiet"}', values: 9x20}
+      - {series: 'steadyfleet_rejected_total{fleet="quiet", reason="bad_json"}', values: 9x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetRejecting, eval_time: 9m, exp_alerts: []}
+      - alertname: SteadyfleetRejecting
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetRejecting
+              summary: More than 1% of the records are rejected, so demand is undercounted.
+              runbook: docs/runbook.md#steadyfleetrejecting
+          - exp_labels: {fleet: all, severity: warning}
+            exp_annotations: *SteadyfleetRejecting
+
+  - name: stuck, blocked and gone, against slow, backed out and a dry run that ended
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_apply_stalled_seconds{fleet="stuck"}', values: 0+60x20}
+      - {series: 'steadyfleet_apply_state{fleet="blocked", state="blocked"}', values: 1x20}
+      - {series: 'steadyfleet_apply_state{fleet="gone", state="live"}', values: 1x2 stale}
+      - {series: 'steadyfleet_paused{fleet="gone"}', values: 0x20}
+      - {series: 'steadyfleet_apply_stalled_seconds{fleet="slow"}', values: 0+60x10 0+60x10}
+      - {series: 'steadyfleet_apply_state{fleet="slow", state="live"}', values: 1x20}
+      - {series: 'steadyfleet_apply_state{fleet="slow", state="blocked"}', values: 0x20}
+      - {series: 'steadyfleet_apply_state{fleet="backed-out", state="live"}', values: 1x2 stale}
+      - {series: 'steadyfleet_paused{fleet="backed-out"}', values: 1x20}
+      - {series: 'steadyfleet_apply_state{fleet="shadow", state="live"}', values: 0x2 stale}
+      - {series: 'steadyfleet_apply_state{fleet="shadow", state="dry_run"}', values: 1x2 stale}
+    alert_rule_test:
+      - {alertname: SteadyfleetPlacementNotCarriedOut, eval_time: 4m, exp_alerts: []}
+      - alertname: SteadyfleetPlacementNotCarriedOut
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {fleet: stuck, severity: critical}
+            exp_annotations: &SteadyfleetPlacementNotCarriedOut
+              summary: The replicas do not follow the placement.
+              runbook: docs/runbook.md#steadyfleetplacementnotcarriedout
+          - exp_labels: {fleet: blocked, severity: critical}
+            exp_annotations: *SteadyfleetPlacementNotCarriedOut
+          - exp_labels: {fleet: gone, severity: critical}
+            exp_annotations: *SteadyfleetPlacementNotCarriedOut
+
+  - name: another autoscaler when live, against one in shadow mode
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_apply_warnings{fleet="bad"}', values: 1x20}
+      - {series: 'steadyfleet_apply_state{fleet="bad", state="live"}', values: 1x20}
+      - {series: 'steadyfleet_apply_warnings{fleet="shadow"}', values: 1x20}
+      - {series: 'steadyfleet_apply_state{fleet="shadow", state="live"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetApplyWarning, eval_time: 14m, exp_alerts: []}
+      - alertname: SteadyfleetApplyWarning
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations: &SteadyfleetApplyWarning
+              summary: Another autoscaler scales the same workload, or a listed workload is missing.
+              runbook: docs/runbook.md#steadyfleetapplywarning

@@ -1,0 +1,220 @@
+"""`apply`'s rounds against a real control plane, with the rights of deploy/kubernetes/rbac.yaml."""
+
+import contextlib
+import json
+import shutil
+
+import pytest
+import yaml
+
+from steadyfleet_pipeline.apply.driver import NO_GOAL, Driver
+from steadyfleet_pipeline.apply.plan import Step
+from steadyfleet_pipeline.apply.targets import api as api_module
+from steadyfleet_pipeline.apply.targets.api import Api, Forbidden
+from steadyfleet_pipeline.apply.targets.base import Outdated, Refused, Unavailable
+from steadyfleet_pipeline.apply.targets.kubernetes import Kubernetes
+from steadyfleet_pipeline.kafka.embedded import HOST, free_port
+from steadyfleet_pipeline.settings.apply_options import workload
+from support.driving import Placed, at_rest, drive
+from support.kafka import wait_until
+from support.kubernetes import Namespace
+from support.programs import DEPLOY
+
+
+@pytest.fixture
+async def connect(namespace):
+    async with contextlib.AsyncExitStack() as stack:
+
+        def target(*listed, kubeconfig=namespace.kubeconfig, **options):
+            api = Api(str(kubeconfig), None)
+            stack.push_async_callback(api.close)
+            return Kubernetes(api, "default", listed=list(map(workload, listed)), **options)
+
+        yield target
+
+
+async def seen(target):
+    return {each.node: each for each in (await target.observe(NO_GOAL)).workloads}
+
+
+async def test_a_receiver_waits_until_the_donors_pod_is_gone(namespace, connect):
+    namespace.add("us", 2)
+    namespace.add("eu", 1, "statefulset")
+    wait_until(namespace.settled)
+    for placement, meanwhile in (
+        ({"us": 1, "eu": 2}, {"us": 1, "eu": 1}),
+        ({"us": 3, "eu": 0}, {"us": 1, "eu": 0}),
+    ):
+        namespace.never_stop = {"us", "eu"}
+        driver = Driver(Placed(3, placement, placement), connect(), max_moves=3, timeout=0.5)
+        await drive(driver, lambda report: report.counts.get("timeouts") and at_rest(report))
+        assert namespace.replicas() == meanwhile
+        namespace.never_stop = set()
+        await drive(driver, lambda r, p=placement: at_rest(r) and namespace.settled() == p)
+    assert namespace.peak() == (3, 3)
+
+
+async def test_only_workloads_that_opted_in_are_seen(cluster, namespace, connect, monkeypatch):
+    monkeypatch.setattr(api_module, "PAGE", 1)
+    namespace.add("plain", 1)
+    namespace.add("llama", 2, node="meta/Llama 3")
+    namespace.add("listed", 1, "statefulset", fleet=None)
+    namespace.add("llama-bystander", 3, fleet=None)
+    namespace.add("theirs", 1, fleet="other")
+    wait_until(namespace.settled)
+    target = connect("db=sts/listed", "deploy/absent")
+    sight = await target.observe(NO_GOAL)
+    assert {w.node: (w.wanted, w.held, w.ready) for w in sight.workloads} == {
+        "plain": (1, 1, 1),
+        "meta/Llama 3": (2, 2, 2),
+        "db": (1, 1, 1),
+    }
+    assert [f"{namespace.name}/deployment/absent" in each for each in sight.warnings] == [True]
+    with pytest.raises(Refused, match="labelled for the fleet 'other'"):
+        await seen(connect("deployment/theirs"))
+    with pytest.raises(Refused, match="both serve the node 'plain'"):
+        await seen(connect("plain=sts/listed"))
+    with Namespace(cluster) as second:
+        second.add("far", 0)
+        both = connect(namespaces=[namespace.name, second.name])
+        with pytest.raises(Forbidden, match=r"rbac\.yaml"):
+            await seen(both)
+        account = f"--serviceaccount={namespace.name}:steadyfleet-apply"
+        second.kubectl("create", "rolebinding", "also", "--role=steadyfleet-apply", account)
+        assert set(await seen(both)) == {"plain", "meta/Llama 3", "far"}
+
+
+async def test_drift_is_put_right_unless_the_workload_is_on_hold(namespace, connect):
+    namespace.add("us", 1)
+    namespace.add("eu", 1)
+    target = connect()
+    driver = Driver(Placed(4, {"us": 1, "eu": 1}, ["us", "eu"]), target, max_moves=4, timeout=60)
+    namespace.hold("eu", "Yes")
+    for name in ("us", "eu"):
+        namespace.patch(name, {"spec": {"replicas": 2}})
+    await drive(driver, lambda r: at_rest(r) and namespace.settled() == {"us": 1, "eu": 2})
+    namespace.hold("eu", "false")
+    await drive(driver, lambda r: at_rest(r) and namespace.settled() == {"us": 1, "eu": 1})
+
+    # A hold that comes between the look and the write wins too.
+    step = Step((await seen(target))["eu"], 0)
+    namespace.hold("eu")
+    with pytest.raises(Outdated):
+        await target.scale(step)
+    await target.rehearse(step)
+    assert namespace.replicas() == {"us": 1, "eu": 1}
+
+
+async def test_replicas_must_be_of_one_size(namespace, connect):
+    def resize(name, **requests):
+        limits = {"nvidia.com/gpu": requests.pop("gpu")} if "gpu" in requests else {}
+        main = {
+            "name": "main",
+            "image": "none",
+            "resources": {"requests": requests, "limits": limits},
+        }
+        namespace.patch(name, {"spec": {"template": {"spec": {"containers": [main]}}}})
+
+    namespace.add("a", 0)
+    namespace.add("b", 0, "statefulset")
+    target = connect()
+    resize("b", gpu="2")
+    with pytest.raises(Refused, match=r"/a requests 1 nvidia.com/gpu and one of .*/b requests 2"):
+        await seen(target)
+    resize("b", gpu="1", memory="80Gi")
+    assert set(await seen(target)) == {"a", "b"}
+    resize("a", cpu="1500m", memory="1Gi")
+    resize("b", cpu="1.5", memory="1073741824")
+    assert set(await seen(target)) == {"a", "b"}
+    resize("b", cpu="1.5", memory="1G")
+    with pytest.raises(Refused, match=r"1073741824 memory .* 1000000000"):
+        await seen(target)
+    assert set(await seen(connect(resources=["cpu"]))) == {"a", "b"}
+    with pytest.raises(Refused, match="no workload of the fleet requests 'gpu'"):
+        await seen(connect(resources=["gpu"]))
+
+
+async def test_an_autoscaler_on_the_same_workload_is_warned_of(namespace, connect):
+    namespace.add("us", 0)
+    namespace.add("bystander", 0, fleet=None)
+    for name in ("us", "bystander"):
+        namespace.kubectl("autoscale", "deployment", name, "--max=3", f"--name={name}-hpa")
+    target = connect()
+    (warning,) = (await target.observe(NO_GOAL)).warnings
+    assert f"us-hpa also scales {namespace.name}/deployment/us" in warning
+    namespace.hold("us")
+    assert not (await target.observe(NO_GOAL)).warnings
+
+
+async def test_credentials_are_read_again_and_their_faults_are_explained(
+    cluster, namespace, connect, tmp_path
+):
+    namespace.add("us", 0)
+    path = cluster.kubeconfig("expired", namespace.name, tmp_path / "config")
+    target = connect(kubeconfig=path)
+    with pytest.raises(Unavailable, match="does not accept our credentials"):
+        await seen(target)
+    shutil.copy(namespace.kubeconfig, path)
+    assert set(await seen(target)) == {"us"}
+
+    path.write_text(path.read_text().replace(cluster.url, f"https://{HOST}:{free_port()}"))
+    with pytest.raises(Unavailable, match="cannot reach Kubernetes at"):
+        await seen(connect(kubeconfig=path))
+    for text in ("", "{", "[1]", "clusters: 3", "current-context: gone"):
+        path.write_text(text)
+        with pytest.raises(Refused, match="Check --kubeconfig"):
+            await seen(connect(kubeconfig=path))
+    with pytest.raises(Refused, match="no such file"):
+        await seen(connect(kubeconfig=tmp_path / "absent"))
+
+
+def test_the_role_allows_one_write_and_reads_no_secret(cluster, namespace):
+    def allowed(verb, resource, group="", where=namespace.name):
+        resource, _, subresource = resource.partition("/")
+        attributes = {"verb": verb, "group": group, "namespace": where}
+        spec = {
+            "user": f"system:serviceaccount:{namespace.name}:steadyfleet-apply",
+            "resourceAttributes": attributes | {"resource": resource, "subresource": subresource},
+        }
+        path = "/apis/authorization.k8s.io/v1/subjectaccessreviews"
+        return cluster.call("POST", path, {"spec": spec})["status"]["allowed"]
+
+    wait_until(lambda: allowed("patch", "deployments/scale", "apps"))
+    assert not allowed("patch", "deployments/scale", "apps", where="default")
+    for verb in ("create", "update", "patch", "delete"):
+        assert not allowed(verb, "deployments", "apps")
+        assert not allowed(verb, "statefulsets", "apps")
+        assert not allowed(verb, "pods")
+        assert not allowed(verb, "horizontalpodautoscalers", "autoscaling")
+    assert not allowed("get", "secrets")
+    assert not allowed("list", "configmaps")
+
+
+def test_the_manifests_are_valid_and_meet_the_restricted_pod_standard(namespace, tmp_path):
+    folder = shutil.copytree(DEPLOY / "kubernetes", tmp_path / "kubernetes")
+    path = folder / "kustomization.yaml"
+    path.write_text(path.read_text().replace("namespace: models", f"namespace: {namespace.name}"))
+    namespace.kubectl("delete", "-f", folder / "rbac.yaml")
+    flags = ["--dry-run=server", "--validate=strict", "--warnings-as-errors", "-o", "json"]
+    made = json.loads(namespace.kubectl("apply", "-k", folder, *flags).stdout)["items"]
+    deployments = {m["metadata"]["name"]: m["spec"] for m in made if m["kind"] == "Deployment"}
+    applier = deployments["steadyfleet-apply"]
+    assert (applier["replicas"], applier["strategy"]["type"]) == (1, "Recreate")
+    assert len(deployments) == 2
+
+
+def test_kubernetes_takes_the_keda_recipes_behaviour(namespace):
+    spec = yaml.safe_load((DEPLOY / "keda" / "scaledobject.yaml").read_text())["spec"]
+    # KEDA hands this block to the HPA that it makes.
+    behaviour = spec["advanced"]["horizontalPodAutoscalerConfig"]["behavior"]
+    target = {"apiVersion": "apps/v1", "kind": "Deployment", "name": "chat"}
+    body = {
+        "metadata": {"name": "chat"},
+        "spec": {"scaleTargetRef": target, "maxReplicas": 24, "behavior": behaviour},
+    }
+    path = f"/apis/autoscaling/v2/namespaces/{namespace.name}/horizontalpodautoscalers"
+    kept = namespace.cluster.call("POST", f"{path}?fieldValidation=Strict", body)["spec"][
+        "behavior"
+    ]
+    assert kept["scaleUp"]["tolerance"] == kept["scaleDown"]["tolerance"] == "0"
+    assert kept["scaleDown"]["stabilizationWindowSeconds"] == 0

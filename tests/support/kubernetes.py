@@ -1,0 +1,258 @@
+"""A real Kubernetes control plane on loopback: etcd, the API server and the workload controllers.
+
+Only the kubelet is played by us. It runs no container: it reports pods ready, and lets a pod that
+was told to stop linger for a moment, as a real one does.
+"""
+
+import contextlib
+import json
+import secrets
+import ssl
+import threading
+import time
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+
+from steadyfleet_pipeline.kafka.child import Child
+from steadyfleet_pipeline.kafka.embedded import HOST, free_port
+from support.kafka import unique, wait_until
+from support.programs import DEPLOY, isolated, program, run
+
+LINGER_S = 0.3
+GPU = {"limits": {"nvidia.com/gpu": "1"}}
+
+
+class Cluster(contextlib.ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+        self.url = f"https://{HOST}:{free_port()}"
+        self.namespaces = []
+        self._token = secrets.token_hex(16)
+        self._certificate = folder / "apiserver.crt"
+        self._opener = None
+
+    def start(self):
+        for name in ("etcd", "kube-apiserver", "kube-controller-manager", "kubectl"):
+            program(name)
+        folder = self.folder
+        clients, peers = (f"http://{HOST}:{free_port()}" for _ in range(2))
+        self._spawn(
+            "etcd",
+            data_dir=folder / "etcd",
+            listen_client_urls=clients,
+            advertise_client_urls=clients,
+            listen_peer_urls=peers,
+            initial_advertise_peer_urls=peers,
+            initial_cluster=f"default={peers}",
+        )
+        (folder / "tokens.csv").write_text(f"{self._token},admin,admin,system:masters\n")
+        # The key that it makes for TLS also signs the service accounts' tokens.
+        key = folder / "apiserver.key"
+        server = self._spawn(
+            "kube-apiserver",
+            etcd_servers=clients,
+            cert_dir=folder,
+            bind_address=HOST,
+            advertise_address=HOST,
+            secure_port=self.url.rpartition(":")[2],
+            endpoint_reconciler_type="none",
+            token_auth_file=folder / "tokens.csv",
+            authorization_mode="RBAC",
+            service_cluster_ip_range="10.0.0.0/24",
+            service_account_key_file=key,
+            service_account_signing_key_file=key,
+            service_account_issuer=self.url,
+            disable_admission_plugins="ServiceAccount",
+            feature_gates="HPAConfigurableTolerance=true",
+            watch_cache="false",  # So that `Namespace.history` can go back to the start.
+        )
+
+        def ready():
+            assert server.status() is None, server.output()[-3000:]
+            with contextlib.suppress(OSError):
+                return self.request("GET", "/readyz") == b"ok"
+
+        wait_until(ready, "the API server")
+        self.admin = self.kubeconfig(self._token, "default")
+        self._spawn(
+            "kube-controller-manager",
+            kubeconfig=self.admin,
+            controllers="deployment,replicaset,statefulset",
+            leader_elect="false",
+            secure_port=0,
+            kube_api_qps=500,
+            kube_api_burst=500,
+        )
+        stop = threading.Event()
+        kubelet = threading.Thread(target=self._kubelet, args=[stop], daemon=True)
+        kubelet.start()
+        self.callback(kubelet.join)
+        self.callback(stop.set)
+        return self
+
+    def _spawn(self, name, **flags):
+        words = [f"--{flag.replace('_', '-')}={value}" for flag, value in flags.items()]
+        child = Child([program(name), *words], self.folder / f"{name}.log", env=isolated())
+        self.callback(child.kill)
+        return child
+
+    def request(self, method, path, body=None):
+        opener = self._opener or urllib.request.build_opener(
+            urllib.request.ProxyHandler({}),
+            urllib.request.HTTPSHandler(
+                context=ssl.create_default_context(cafile=self._certificate)
+            ),
+        )
+        kind = "merge-patch+json" if method == "PATCH" else "json"
+        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": f"application/{kind}"}
+        data = None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(self.url + path, data, headers, method=method)
+        with opener.open(request, timeout=60) as response:
+            self._opener = opener
+            return response.read()
+
+    def call(self, method, path, body=None):
+        return json.loads(self.request(method, path, body))
+
+    def kubeconfig(self, token, namespace, path=None):
+        path = path or self.folder / unique("kubeconfig")
+        cluster = {"server": self.url, "certificate-authority": str(self._certificate)}
+        context = {"cluster": "test", "user": "test", "namespace": namespace}
+        document = {
+            "apiVersion": "v1",
+            "kind": "Config",
+            "current-context": "test",
+            "clusters": [{"name": "test", "cluster": cluster}],
+            "users": [{"name": "test", "user": {"token": token}}],
+            "contexts": [{"name": "test", "context": context}],
+        }
+        path.write_text(json.dumps(document))
+        return path
+
+    def _kubelet(self, stop):
+        stopping = {}
+        while not stop.wait(0.1):
+            for namespace in list(self.namespaces):
+                for pod in namespace.pods():
+                    # The pod may have gone since the list.
+                    with contextlib.suppress(urllib.error.HTTPError):
+                        self._tend(namespace, pod, stopping)
+
+    def _tend(self, namespace, pod, stopping):
+        meta = pod["metadata"]
+        path = f"/api/v1/namespaces/{namespace.name}/pods/{meta['name']}"
+        app = meta["labels"]["app"]
+        if "deletionTimestamp" in meta:
+            since = stopping.setdefault(meta["uid"], time.monotonic())
+            if app not in namespace.never_stop and time.monotonic() - since > LINGER_S:
+                self.call("DELETE", f"{path}?gracePeriodSeconds=0")
+        elif pod["status"]["phase"] == "Pending" and app not in namespace.never_ready:
+            status = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
+            self.call("PATCH", f"{path}/status", {"status": status})
+
+
+class Namespace:
+    """A new namespace with our RBAC. `kubeconfig` has the rights of `apply`, and no others."""
+
+    def __init__(self, cluster):
+        self.cluster, self.name = cluster, unique("n")
+        self.never_ready, self.never_stop = set(), set()
+        self._paths = {}
+        labels = {"pod-security.kubernetes.io/warn": "restricted"}
+        body = {"metadata": {"name": self.name, "labels": labels}}
+        self._version = cluster.call("POST", "/api/v1/namespaces", body)["metadata"][
+            "resourceVersion"
+        ]
+        self.kubectl("create", "-f", DEPLOY / "kubernetes" / "rbac.yaml")
+        self.kubeconfig = cluster.kubeconfig(self.token(), self.name)
+
+    def __enter__(self):
+        self.cluster.namespaces.append(self)
+        return self
+
+    def __exit__(self, *_):
+        self.cluster.namespaces.remove(self)
+
+    def kubectl(self, *words, stdin=None):
+        cache = self.cluster.folder / "cache"
+        flags = ["--kubeconfig", self.cluster.admin, "--cache-dir", cache, "-n", self.name]
+        return run("kubectl", *flags, *words, stdin=stdin)
+
+    def token(self, account="steadyfleet-apply"):
+        path = f"/api/v1/namespaces/{self.name}/serviceaccounts/{account}/token"
+        return self.cluster.call("POST", path, {"spec": {}})["status"]["token"]
+
+    def add(self, name, replicas, kind="deployment", fleet="default", node=None, resources=GPU):
+        pod = {
+            # Bound to a machine, a pod stays until the kubelet says that it has stopped.
+            "nodeName": "machine",
+            "containers": [{"name": "main", "image": "none", "resources": resources}],
+        }
+        spec = {
+            "replicas": replicas,
+            "selector": {"matchLabels": {"app": name}},
+            "template": {"metadata": {"labels": {"app": name}}, "spec": pod},
+        }
+        metadata = {
+            "name": name,
+            "labels": {"steadyfleet/fleet": fleet} if fleet else {},
+            "annotations": {"steadyfleet/node": node} if node else {},
+        }
+        collection = f"/apis/apps/v1/namespaces/{self.name}/{kind}s"
+        self.cluster.call("POST", collection, {"metadata": metadata, "spec": spec})
+        self._paths[name] = f"{collection}/{name}"
+
+    def patch(self, name, body):
+        self.cluster.call("PATCH", self._paths[name], body)
+
+    def hold(self, name, value="true"):
+        self.patch(name, {"metadata": {"annotations": {"steadyfleet/hold": value}}})
+
+    def pods(self):
+        return self.cluster.call("GET", f"/api/v1/namespaces/{self.name}/pods")["items"]
+
+    def _workloads(self):
+        for kind in ("deployments", "statefulsets"):
+            path = f"/apis/apps/v1/namespaces/{self.name}/{kind}"
+            yield from self.cluster.call("GET", path)["items"]
+
+    def replicas(self):
+        """What each workload is asked to run."""
+        return {each["metadata"]["name"]: each["spec"]["replicas"] for each in self._workloads()}
+
+    def settled(self):
+        """The replicas, if all of them are ready and there is no other pod. Otherwise None."""
+        workloads = list(self._workloads())
+        wanted = {each["metadata"]["name"]: each["spec"]["replicas"] for each in workloads}
+        ready = {w["metadata"]["name"]: w["status"].get("readyReplicas", 0) for w in workloads}
+        return wanted if ready == wanted and len(self.pods()) == sum(wanted.values()) else None
+
+    def history(self):
+        """(replicas asked for, pods in existence) after every write that etcd has seen here."""
+        paths = [
+            f"/apis/apps/v1/namespaces/{self.name}/{k}" for k in ("deployments", "statefulsets")
+        ]
+        paths.append(f"/api/v1/namespaces/{self.name}/pods")
+        query = f"?watch=true&timeoutSeconds=1&resourceVersion={self._version}"
+        with ThreadPoolExecutor() as pool:
+            answers = pool.map(lambda path: self.cluster.request("GET", path + query), paths)
+        events = [json.loads(line) for answer in answers for line in answer.splitlines()]
+        events.sort(key=lambda event: int(event["object"]["metadata"]["resourceVersion"]))
+        replicas, pods, states = {}, set(), []
+        for event in events:
+            found = event["object"]
+            if found["kind"] != "Pod":
+                replicas[found["metadata"]["name"]] = found["spec"]["replicas"]
+            elif event["type"] == "DELETED":
+                pods.discard(found["metadata"]["uid"])
+            else:
+                pods.add(found["metadata"]["uid"])
+            states.append((dict(replicas), len(pods)))
+        return states
+
+    def peak(self):
+        """The most replicas ever asked for at once, and the most pods that ever existed."""
+        states = self.history()
+        return max(sum(asked.values()) for asked, _ in states), max(pods for _, pods in states)
