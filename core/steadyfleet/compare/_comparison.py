@@ -11,7 +11,7 @@ from steadyfleet._requests import gather
 from steadyfleet._units import duration_ms
 from steadyfleet.compare._ledger import Ledger, Score, score
 from steadyfleet.compare._players import Player, follow
-from steadyfleet.compare._policy import CompareError, Floats, Ints, Period, Policy, padded
+from steadyfleet.compare._policy import CompareError, Floats, Ints, Period, Policy, padded, totals
 from steadyfleet.compare._rivals.hindsight import BestFixed, Clairvoyant
 from steadyfleet.compare._rivals.named import RIVALS, Recorded, rival
 from steadyfleet.compare._roster import Roster
@@ -179,7 +179,7 @@ class Comparison:
             nodes, seconds, sizes = self._take_rows()
             size = len(self._pool.names)
             cells, where = np.unique((seconds - self._start) * size + nodes, return_inverse=True)
-            self._rows = [(cells % size, cells // size + self._start, np.bincount(where, sizes))]
+            self._rows = [(cells % size, cells // size + self._start, totals(where, sizes))]
             self._row_count, self._row_limit = len(cells), MAX_LOOSE_ROWS + 2 * len(cells)
 
     def _take_rows(self) -> tuple[Ints, Ints, Floats]:
@@ -198,7 +198,7 @@ class Comparison:
         self._enter(moves, end)
         outlook = self._roster.outlook()
         nodes, times, weights = self._take_rows()
-        arrivals = np.bincount(nodes, weights, len(pool.names)).astype(np.float64, copy=False)
+        arrivals = totals(nodes, weights, len(pool.names))
         busy = arrivals.nonzero()[0]
         edge = start + pool.interval if last else end
         period = Period(

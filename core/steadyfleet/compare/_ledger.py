@@ -5,6 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyfleet.compare._policy import Floats, Ints, Period, Pool, padded
 
@@ -30,7 +31,7 @@ def score(name: str, moves: int, unserved: Floats, arrivals: Floats, gap: float)
     return Score(name, moves, share, int(starving(unserved, arrivals).sum()), gap)
 
 
-def starving(unserved: Floats, arrivals: Floats) -> "np.typing.NDArray[np.bool_]":
+def starving(unserved: Floats, arrivals: Floats) -> NDArray[np.bool_]:
     return 2 * unserved > arrivals * (1 + 1e-9)
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,11 @@ def padded(values: NDArray[_Item], size: int) -> NDArray[_Item]:
     if len(values) >= size:
         return values
     return np.concatenate((values, np.zeros(size - len(values), values.dtype)))
+
+
+def totals(groups: NDArray[Any], values: Floats, size: int = 0) -> Floats:
+    """The sum of the values in each group, added in order."""
+    return np.bincount(groups, values, size).astype(np.float64, copy=False)
 
 
 def _ints() -> Ints:

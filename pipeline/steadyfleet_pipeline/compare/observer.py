@@ -115,7 +115,6 @@ class ComparisonObserver:
             summary=summary,
             history=self._history,
             scores=scoring.scores if scoring else [],
-            scope=scoring.scope() if scoring else "",
             remarks=self.remarks(),
             rejections=rejection_lines,
             command=command_line(self._config, self._argv),

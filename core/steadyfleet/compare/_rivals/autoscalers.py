@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from steadyfleet.compare._policy import Change, Ints, Period, Policy, Pool
+from steadyfleet.compare._policy import Change, Ints, Period, Policy, Pool, totals
 from steadyfleet.compare._rivals.sharing import Sharing
 
 NEVER = 1 << 62
@@ -197,7 +197,7 @@ class _Autoscaler(Policy):
                 size = len(self._rules)
                 cells, where = np.unique((ticks - ticks[0]) * size + nodes, return_inverse=True)
                 ticks, nodes = cells // size + ticks[0], cells % size
-                weights = np.bincount(where, weights)
+                weights = totals(where, weights)
             cuts = [0, *((ticks[1:] != ticks[:-1]).nonzero()[0] + 1).tolist(), len(ticks)]
             ids, units = nodes.tolist(), list(map(round, (weights * _UNITS).tolist()))
             groups.extend((ticks.item(a), ids[a:b], units[a:b]) for a, b in pairwise(cuts))

@@ -13,6 +13,7 @@ from steadyfleet.compare._policy import (
     Pool,
     changes_to,
     padded,
+    totals,
 )
 from steadyfleet.compare._rivals.exchange import exchange
 
@@ -36,7 +37,8 @@ class BestFixed:
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self._cells = np.zeros(0, np.int64)
-        self._counts = self._sums = np.zeros(0)
+        self._counts: Floats = np.zeros(0)
+        self._sums: Floats = np.zeros(0)
         """For each (node, full servers): how many intervals, and their arrivals."""
         self._loose: list[tuple[Ints, Floats]] = []
         self._loose_size = 0
@@ -71,8 +73,8 @@ class BestFixed:
         full = np.minimum(loads // pool.capacity[nodes], pool.servers).astype(np.int64)
         cells = np.concatenate((self._cells, nodes * (pool.servers + 1) + full))
         self._cells, where = np.unique(cells, return_inverse=True)
-        self._counts = np.bincount(where, np.concatenate((self._counts, np.ones(len(nodes)))))
-        self._sums = np.bincount(where, np.concatenate((self._sums, loads)))
+        self._counts = totals(where, np.concatenate((self._counts, np.ones(len(nodes)))))
+        self._sums = totals(where, np.concatenate((self._sums, loads)))
         self._loose, self._loose_size = [], 0
 
     def _solve(self) -> tuple[Ints, Floats]:
@@ -84,7 +86,8 @@ class BestFixed:
             first = self._cells.searchsorted(nodes * width + servers)
             end = self._cells.searchsorted((nodes + 1) * width)
             served = (counts[end] - counts[first]) * pool.capacity[nodes] * servers
-            return np.maximum(sums[end] - sums[first] - served, 0.0)
+            short: Floats = np.maximum(sums[end] - sums[first] - served, 0.0)
+            return short
 
         reserve = pool.servers - int(pool.least.sum())
         servers = exchange(pool.least, reserve, pool.least, pool.most, unserved)

@@ -75,7 +75,7 @@ class History:
         self.totals = np.zeros((3, 0))
         """Each node's demand, servers and unserved, summed over `length` after the warm-up."""
         self.length = 0.0
-        self.warm_at: int | None = None
+        self.scored_span = (0, 0)
         self._bins: list[Bin] = []
         self._open = np.zeros((2, 0))
         self._worst: list[Worst] = []
@@ -90,8 +90,10 @@ class History:
         length = (period._scored_end - period.start) / period.pool.interval
         self.add(period.start, costs, len(moves), length, period.arrivals, x, counts)
         if not counts:
-            self.warm_at = period.end
-        elif (unserved := float(short.sum())) > 0:
+            return
+        first = self.length == length
+        self.scored_span = (period.start if first else self.scored_span[0], period.end)
+        if (unserved := float(short.sum())) > 0:
             self.totals[2, period._busy] += short
             node = self.names[period._busy[short.argmax()]]
             worst = Worst(unserved, period.start, float(period._loads.sum()), node, short.max())
@@ -126,7 +128,7 @@ class History:
         return sorted(self._worst, key=lambda worst: (-worst.unserved, worst.start))
 
     def _flush(self) -> None:
-        if len(nodes := self._open.any(axis=0).nonzero()[0]):
+        if len(nodes := np.flatnonzero(self._open.any(axis=0))):
             self._bins[-1].take_nodes(nodes, self._open[:, nodes])
             self._open[:] = 0
 

@@ -1,0 +1,44 @@
+"""Find settings for a recording: pick on its earlier part, and report on the later.
+
+It searches the demand model, beta and alpha, except those given as flags. With --max-unserved it
+searches the pool's size too.
+"""
+
+import argparse
+
+from steadyfleet_pipeline.settings.compare_options import SCORING, TUNE
+from steadyfleet_pipeline.settings.fleet_options import FLEET
+from steadyfleet_pipeline.settings.input_options import INPUT
+from steadyfleet_pipeline.settings.kafka_options import KAFKA
+from steadyfleet_pipeline.settings.options import add_options
+
+USAGE = "%(prog)s SOURCE... --servers K --capacity RATE [OPTIONS]"
+EXAMPLES = """\
+  steadyfleet tune gateway.csv.gz --node-field model --servers 40 --capacity 4/1s
+  steadyfleet tune gateway.csv.gz --config fleet.toml --max-moves 50/1d --out tuned.toml
+  steadyfleet tune requests.jsonl --capacity 4/1s --max-unserved 5% --max-node-unserved 20%
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "sources",
+        metavar="SOURCE",
+        nargs="+",
+        help="files, - for standard input, or kafka://HOST:PORT/TOPIC",
+    )
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        default="steadyfleet.tuned.toml",
+        help="the config file to write (default: %(default)s)",
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    add_options(parser, TUNE, SCORING, FLEET, INPUT, KAFKA)
+
+
+def run(args: argparse.Namespace) -> None:
+    from steadyfleet_pipeline.compare.tune.command import tune
+    from steadyfleet_pipeline.settings.config import load
+
+    tune(args, load(args))

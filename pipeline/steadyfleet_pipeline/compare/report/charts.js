@@ -1,0 +1,208 @@
+"use strict";
+
+const data = JSON.parse(document.getElementById("data").textContent);
+const chooser = document.getElementById("node");
+const CONFIG = { displayModeBar: false, showTips: false };
+const MOST_MARKERS = 120;
+
+const color = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+// Plotly reads tags and entities in labels.
+const asText = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+
+async function unpackPlotly() {
+  const packed = atob(document.getElementById("plotly").textContent);
+  const bytes = Uint8Array.from(packed, (character) => character.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  const script = document.createElement("script");
+  script.textContent = await new Response(stream).text();
+  document.head.append(script);
+}
+
+function axis(title, more) {
+  return {
+    title: { text: title, standoff: 8, font: { size: 12 } },
+    gridcolor: color("line"),
+    linecolor: color("line"),
+    zeroline: false,
+    automargin: true,
+    ...more,
+  };
+}
+
+function draw(id, traces, layout) {
+  const element = document.getElementById(id);
+  const shared = {
+    width: element.clientWidth,
+    height: element.clientHeight,
+    margin: { l: 52, r: 12, t: 28, b: 40 },
+    paper_bgcolor: color("paper"),
+    plot_bgcolor: color("paper"),
+    font: { family: "system-ui, sans-serif", size: 12, color: color("muted") },
+    hoverlabel: { bgcolor: color("panel"), bordercolor: color("line"), font: { color: color("ink") } },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", font: { color: color("ink") } },
+  };
+  return Plotly.react(element, traces, { ...shared, ...layout }, CONFIG);
+}
+
+// Panels one above the other, on one time axis. Each is [title, bottom, top].
+function panels(...parts) {
+  const layout = {
+    hovermode: "x unified",
+    hoversubplots: "axis",
+    uirevision: "zoom",
+    xaxis: axis(data.axis, {
+      type: data.timed ? "date" : "linear",
+      anchor: `y${parts.length}`,
+      spikecolor: color("rival"),
+      spikethickness: 1,
+    }),
+  };
+  parts.forEach(([title, ...domain], index) => {
+    const more = { domain, rangemode: "tozero", fixedrange: true, nticks: 5 };
+    layout[index ? `yaxis${index + 1}` : "yaxis"] = axis(title, more);
+  });
+  if (data.warmAt) {
+    const span = { x0: data.x[0], x1: data.warmAt, yref: "paper", y0: 0, y1: 1 };
+    const look = { layer: "below", line: { width: 0 }, fillcolor: color("rival"), opacity: 0.15 };
+    layout.shapes = [{ type: "rect", name: "Warm-up", showlegend: true, ...span, ...look }];
+  }
+  return layout;
+}
+
+function line(name, y, shade, yaxis, more) {
+  const mode = data.x.length > 1 ? "lines" : "markers";
+  return { name, x: data.x, y, yaxis, mode, line: { color: color(shade), width: 1.4 }, ...more };
+}
+
+// Puts each label on the first side where it covers no point and no earlier label.
+function labelShifts(points, width, height) {
+  const taken = points.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]);
+  const isFree = ([left, top, right, bottom]) =>
+    left >= 0 && top >= -20 && right <= width + 8 && bottom <= height &&
+    taken.every((box) => right <= box[0] || left >= box[2] || bottom <= box[1] || top >= box[3]);
+  return points.map(({ x, y, name }) => {
+    const half = 3.8 * name.length + 2;
+    const beside = half + 8;
+    const box = ([dx, dy]) => [x + dx - half, y + dy - 8, x + dx + half, y + dy + 8];
+    const shifts = [[beside, 0], [-beside, 0]];
+    for (const dy of [-16, 16, -32, 32, -48, 48]) shifts.push([0, dy], [half, dy], [-half, dy]);
+    const shift = shifts.find((each) => isFree(box(each))) ?? shifts[0];
+    taken.push(box(shift));
+    return shift;
+  });
+}
+
+function drawTrade() {
+  const element = document.getElementById("trade-chart");
+  if (!element) return null;
+  // Moves run from none to millions, so the axis is logarithmic with a place for zero.
+  const place = (moves) => (moves ? Math.log10(moves) + 0.5 : 0);
+  const points = data.policies;
+  const [left, right] = [-0.25, Math.max(1.5, ...points.map((p) => place(p.moves))) + 0.5];
+  const top = 1.12 * Math.max(...points.map((p) => p.unserved)) || 0.01;
+  const bottom = -0.06 * top;
+  const [width, height] = [element.clientWidth - 64, element.clientHeight - 68];
+  const shifts = labelShifts(
+    points.map((p) => ({
+      name: p.name,
+      x: (width * (place(p.moves) - left)) / (right - left),
+      y: (height * (top - p.unserved)) / (top - bottom),
+    })),
+    width,
+    height,
+  );
+  const powers = Array.from({ length: Math.ceil(right) }, (_, power) => 10 ** power);
+  const compact = new Intl.NumberFormat("en", { notation: "compact" });
+  const trace = {
+    x: points.map((p) => place(p.moves)),
+    y: points.map((p) => p.unserved),
+    text: points.map((p) => `${asText(p.name)}: ${p.moves.toLocaleString("en")} moves`),
+    hovertemplate: "%{text}, %{y:.2%} unserved<extra></extra>",
+    mode: "markers",
+    marker: {
+      size: points.map((_, index) => (index ? 9 : 13)),
+      opacity: 1,
+      color: points.map((_, index) => color(index ? "rival" : "ours")),
+      symbol: points.map((p) => (p.hindsight ? "circle-open" : "circle")),
+      line: { width: points.map((p) => (p.hindsight ? 2 : 0)) },
+    },
+  };
+  return draw("trade-chart", [trace], {
+    showlegend: false,
+    xaxis: axis("Moves", {
+      range: [left, right],
+      fixedrange: true,
+      tickvals: [0, ...powers].map(place),
+      ticktext: [0, ...powers].map((moves) => compact.format(moves)),
+    }),
+    yaxis: axis("Unserved", { range: [bottom, top], fixedrange: true, tickformat: ".2~%" }),
+    annotations: points.map((p, index) => ({
+      x: place(p.moves),
+      y: p.unserved,
+      text: asText(p.name),
+      showarrow: Math.abs(shifts[index][1]) > 16,
+      ...(Math.abs(shifts[index][1]) > 16
+        ? { ax: shifts[index][0], ay: shifts[index][1], arrowhead: 0, arrowwidth: 1, standoff: 5 }
+        : { xshift: shifts[index][0], yshift: -shifts[index][1] }),
+      arrowcolor: color("rival"),
+      font: { color: color(index ? "ink" : "ours"), weight: index ? 400 : 700 },
+    })),
+  });
+}
+
+function drawBound() {
+  const moved = data.moves.flatMap((count, index) => (count ? [index] : []));
+  const at = (values) => moved.map((index) => values[index]);
+  const traces = [
+    line("Threshold", data.threshold, "limit", "y"),
+    line("S", data.cost, "ours", "y"),
+    line("Threshold − S*", data.allowed, "limit", "y2", { showlegend: false }),
+    line("S − S*", data.gap, "ours", "y2", { showlegend: false }),
+    {
+      name: "Moves",
+      x: at(data.x),
+      y: at(data.moves),
+      yaxis: "y3",
+      mode: "markers",
+      marker: { color: color("moves"), size: moved.length > MOST_MARKERS ? 3 : 6 },
+      error_y: {
+        symmetric: false,
+        array: moved.map(() => 0),
+        arrayminus: at(data.moves),
+        width: 0,
+        thickness: 1,
+        color: color("moves"),
+      },
+      hovertemplate: "%{y}",
+    },
+  ];
+  if (moved.length <= MOST_MARKERS) {
+    const marker = { color: color("moves"), size: 7, symbol: "diamond" };
+    const look = { mode: "markers", marker, showlegend: false, hoverinfo: "skip" };
+    traces.push({ x: at(data.x), y: at(data.cost), ...look });
+  }
+  const layout = panels(["Cost", 0.56, 1], ["Above S*", 0.25, 0.5], ["Moves", 0, 0.19]);
+  return draw("bound-chart", traces, layout);
+}
+
+function drawNode() {
+  const node = chooser.selectedIndex;
+  const steps = (shade) => ({ line: { color: color(shade), width: 1.4, shape: "hv" } });
+  const traces = [
+    line(data.demandUnit, data.demand[node], "limit", "y", steps("limit")),
+    line("Servers", data.servers[node], "ours", "y2", { fill: "tozeroy", ...steps("ours") }),
+  ];
+  return draw("node-chart", traces, panels([data.demandUnit, 0.5, 1], ["Servers", 0, 0.42]));
+}
+
+async function drawAll() {
+  await Promise.all([drawTrade(), drawBound(), drawNode()]);
+  document.body.dataset.drawn = `${color("paper")} ${innerWidth}`;
+}
+
+unpackPlotly().then(() => {
+  chooser.addEventListener("change", drawNode);
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", drawAll);
+  addEventListener("resize", drawAll);
+  return drawAll();
+});
