@@ -116,15 +116,14 @@ class Roster:
 
     def outlook(self) -> _Outlook:
         engine, count = self._engine, len(self._index)
-        y, noise = engine.demand.demand(None).copy(), engine.demand.noise
-        terms, size = engine.pool.terms(noise), len(y)
+        board = engine.board()
+        terms, size = board.terms, len(board.y)
         if self._numbering is None or terms is not self._terms or self._numbering.count != count:
             ours = np.array([self._index[name] for name in engine.pool.names], np.int64)
             alike = np.array_equal(ours, np.arange(len(ours)))
             self._numbering = _Numbering(copy.copy(terms), ours, alike, count)
             self._terms, size = terms, 5 * size
-        optimum = engine._optimum or Optimum(engine.board())
-        return _Outlook(self._numbering, y, noise, optimum.cost, size)
+        return _Outlook(self._numbering, board.y.copy(), terms.noise, Optimum(board).cost, size)
 
     def _add(self, names: Sequence[str]) -> None:
         new = [check_name(name) for name in dict.fromkeys(names) if name not in self._index]

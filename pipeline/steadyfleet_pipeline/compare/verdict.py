@@ -91,6 +91,6 @@ def score_cells(score: Score) -> list[str]:
 
 
 def score_table(scores: Sequence[Score]) -> list[str]:
-    rows = [["Policy", "Moves", "Unserved", "Starved", "Worst S - S*"]]
+    rows = [["Policy", "Moves", "Unserved", "Starved", "Worst gap"]]
     rows += [[s.name + " *" * (s.name in HINDSIGHT), *score_cells(s)] for s in scores]
     return [*table(rows), "  * knows the future"]

@@ -39,7 +39,7 @@ function draw(id, traces, layout) {
     plot_bgcolor: color("paper"),
     font: { family: "system-ui, sans-serif", size: 12, color: color("muted") },
     hoverlabel: { bgcolor: color("panel"), bordercolor: color("line"), font: { color: color("ink") } },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", font: { color: color("ink") } },
+    legend: { orientation: "h", itemsizing: "constant", x: 0, y: 1, yanchor: "bottom", font: { color: color("ink") } },
   };
   return Plotly.react(element, traces, { ...shared, ...layout }, CONFIG);
 }
@@ -52,6 +52,7 @@ function panels(...parts) {
     uirevision: "zoom",
     xaxis: axis(data.axis, {
       type: data.timed ? "date" : "linear",
+      range: data.x.length > 1 ? [data.x[0], data.x.at(-1)] : undefined,
       anchor: `y${parts.length}`,
       spikecolor: color("rival"),
       spikethickness: 1,
@@ -92,13 +93,29 @@ function labelShifts(points, width, height) {
   });
 }
 
+// Linear where the policies are alike, and otherwise logarithmic with a place for zero.
+function movesScale(counts) {
+  const [least, most] = [Math.min(...counts.filter(Boolean)), Math.max(...counts)];
+  if (most <= 10 * least) {
+    const ticks = { tickformat: ",d", ...(most < 10 ? { dtick: 1 } : {}) };
+    return { place: (moves) => moves, ticks, title: "Moves" };
+  }
+  const first = Math.floor(Math.log10(least));
+  const place = (moves) => (moves >= 10 ** first ? Math.log10(moves) - first + 0.4 : 0);
+  const marks = [0];
+  for (let power = 10 ** first; power < 10 * most; power *= 10) marks.push(power, 3 * power);
+  const compact = new Intl.NumberFormat("en", { notation: "compact" });
+  const ticks = { tickvals: marks.map(place), ticktext: marks.map(compact.format), tickangle: 0 };
+  return { place, ticks, title: "Moves (logarithmic)" };
+}
+
 function drawTrade() {
   const element = document.getElementById("trade-chart");
   if (!element) return null;
-  // Moves run from none to millions, so the axis is logarithmic with a place for zero.
-  const place = (moves) => (moves ? Math.log10(moves) + 0.5 : 0);
   const points = data.policies;
-  const [left, right] = [-0.25, Math.max(1.5, ...points.map((p) => place(p.moves))) + 0.5];
+  const { place, ticks, title } = movesScale(points.map((p) => p.moves));
+  const furthest = Math.max(place(1), ...points.map((p) => place(p.moves)));
+  const [left, right] = [-0.04 * furthest, 1.1 * furthest];
   const top = 1.12 * Math.max(...points.map((p) => p.unserved)) || 0.01;
   const bottom = -0.06 * top;
   const [width, height] = [element.clientWidth - 64, element.clientHeight - 68];
@@ -111,8 +128,6 @@ function drawTrade() {
     width,
     height,
   );
-  const powers = Array.from({ length: Math.ceil(right) }, (_, power) => 10 ** power);
-  const compact = new Intl.NumberFormat("en", { notation: "compact" });
   const trace = {
     x: points.map((p) => place(p.moves)),
     y: points.map((p) => p.unserved),
@@ -129,12 +144,7 @@ function drawTrade() {
   };
   return draw("trade-chart", [trace], {
     showlegend: false,
-    xaxis: axis("Moves", {
-      range: [left, right],
-      fixedrange: true,
-      tickvals: [0, ...powers].map(place),
-      ticktext: [0, ...powers].map((moves) => compact.format(moves)),
-    }),
+    xaxis: axis(title, { range: [left, right], fixedrange: true, ...ticks }),
     yaxis: axis("Unserved", { range: [bottom, top], fixedrange: true, tickformat: ".2~%" }),
     annotations: points.map((p, index) => ({
       x: place(p.moves),
@@ -164,6 +174,7 @@ function drawBound() {
       y: at(data.moves),
       yaxis: "y3",
       mode: "markers",
+      cliponaxis: false,
       marker: { color: color("moves"), size: moved.length > MOST_MARKERS ? 3 : 6 },
       error_y: {
         symmetric: false,

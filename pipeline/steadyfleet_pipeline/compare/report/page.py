@@ -189,8 +189,8 @@ def _policies(findings: Findings) -> _Html:
         "Policies",
         f"Scored from {start} to {end} {rule.zone}, in intervals of"
         f" {show_duration(rule.interval_ms)}.{slow} A node starves when most of its requests go"
-        " unserved. S − S* is the distance from the best placement for the forecast demand.",
-        _table(["Policy", "Moves", "Unserved", "Starved", "Worst S − S*"], rows),
+        " unserved. The gap is how much more a placement cost than the best one for the forecast.",
+        _table(["Policy", "Moves", "Unserved", "Starved", "Worst gap"], rows),
     )
 
 
@@ -244,9 +244,9 @@ def _worst(findings: Findings) -> _Html:
         [
             local_time(worst.start, findings.settings.rule.zone).removesuffix(":00"),
             figure(worst.arrivals),
-            figure(worst.unserved),
+            figure(round(worst.unserved, 1)),
             percent(worst.unserved / worst.arrivals),
-            _tag("span", _name(worst.node), f" ({figure(worst.node_unserved)})"),
+            _tag("span", _name(worst.node), f" ({figure(round(worst.node_unserved, 1))})"),
         ]
         for worst in findings.history.worst()
     ]
