@@ -1,0 +1,73 @@
+"""The distance (3), the combined cost of section 2.1, and the lower bound that (20) gives."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from steadyfleet import Fleet
+from steadyfleet._placement.board import Board
+from steadyfleet._placement.optimum import Optimum
+from steadyfleet._placement.terms import Terms
+from steadyfleet._pool import Pool
+from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet.paper._trace import starting_pool
+
+
+def distance(one: Mapping[str, int], other: Mapping[str, int]) -> int:
+    """χ of (3): the fewest moves between two placements. Servers not placed are in the reserve.
+
+    >>> distance({"us": 3, "eu": 1}, {"us": 1, "eu": 2, "asia": 1})
+    2
+    >>> distance({}, {"us": 3})
+    3
+    """
+    leaving = sum(max(0, count - other.get(node, 0)) for node, count in one.items())
+    return leaving + max(0, sum(other.values()) - sum(one.values()))
+
+
+def combined_cost(fleet: Fleet) -> float:
+    """The service cost now plus all moves so far. It uses σ, even where the fleet runs on σ′."""
+    pool, board = _at_start(fleet)
+    return float(board.terms.cost(pool.spread(fleet.placement), board.y).sum()) + fleet.moves
+
+
+def lower_bound(fleet: Fleet) -> float:
+    """The least S(F) + χ(F₀, F) of any placement F within the limits, under the present demand.
+
+    By (20), no solution that starts at the settings' placement has a lower combined cost, however
+    well it knows the future. This is no bound on moves alone. It takes any size and demand model.
+
+    >>> from steadyfleet import Settings
+    >>> fleet = Fleet(Settings(servers=1, cost="coverage", alpha=1, beta=9, placement={"us": 1}))
+    >>> fleet.feed(["us", "eu"], weights=[2, 7])
+    []
+    >>> combined_cost(fleet), lower_bound(fleet)
+    (7.0, 3.0)
+    """
+    pool, board = _at_start(fleet)
+    # The moves that limits force cost the same wherever they go, so they take the best places.
+    pool.meet_limits(board, None, "limit")
+    charged = Board(_Charged(board.terms, board.x), board.names, board.x, board.y)
+    return Optimum(charged).cost + len(pool.outbox)
+
+
+class _Charged(Terms):
+    """σ′, but charging a server where it arrives: so leaving the reserve costs a move too."""
+
+    def __init__(self, terms: Terms, start: Ints) -> None:
+        vars(self).update(vars(terms))
+        self._start = start
+
+    def cost(self, x: Ints, y: Floats, at: Index = ALL) -> Floats:
+        costs: Floats = super().cost(x, y, at) + np.maximum(x - self._start[at], 0)
+        return costs
+
+
+def _at_start(fleet: Fleet) -> tuple[Pool, Board]:
+    """The starting placement under the fleet's present demand, and under plain σ."""
+    engine = fleet._engine
+    pool = starting_pool(replace(fleet.settings.rule, charge_moves=False), engine.pool.names)
+    demand = np.zeros(len(pool.names))
+    demand[[pool.index[name] for name in engine.pool.names]] = engine.demand.demand()
+    return pool, pool.board(demand, engine.demand.noise)

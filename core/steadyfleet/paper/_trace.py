@@ -1,0 +1,55 @@
+"""A whole recording in the paper's model, with the engine's own costs and limits."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from steadyfleet import Settings, SettingsError
+from steadyfleet._pool import Pool
+from steadyfleet._requests import gather
+from steadyfleet._rule import Rule, check_name
+
+
+class TooLarge(ValueError):
+    """A task past one of the stated limits. The message says which."""
+
+
+def starting_pool(rule: Rule, names: Iterable[str]) -> Pool:
+    """The configured nodes and then these, with the servers where they start."""
+    pool = Pool("", rule)
+    pool.add(sorted({*rule.nodes, *rule.placement}))
+    pool.add(names)
+    pool.x = pool.spread(rule.placement)
+    return pool
+
+
+class Trace:
+    """Request i adds `weights[i]` to the demand of the pool's node `nodes[i]`, for good."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        nodes: Sequence[str] | ArrayLike,
+        weights: ArrayLike | None,
+        names: Sequence[str] | None,
+    ) -> None:
+        check_model(settings)
+        requests, names = gather(nodes, weights, None, None, names, allow_ends=False)
+        used = np.unique(requests.nodes)
+        named = [check_name(names[number]) for number in used.tolist()]
+        self.pool = starting_pool(settings.rule, named)
+        ids = np.array([self.pool.index[name] for name in named], np.int64)
+        self.nodes = ids[used.searchsorted(requests.nodes)]
+        self.weights = np.ones(len(requests)) if requests.weights is None else requests.weights
+
+
+def check_model(settings: Settings) -> None:
+    """Raise SettingsError unless these settings are the paper's model, which has no clock."""
+    if settings.rule.timed:
+        raise SettingsError(
+            f"the paper's model has permanent demand, not {settings.rule.demand}."
+            " Set demand to permanent."
+        )
+    if settings.rule.min_stay_ms:
+        raise SettingsError("the paper's model has no min-stay. Leave it out.")
