@@ -1,5 +1,7 @@
 """What every format is first read into: the raw values of the fields in use, in columns."""
 
+import math
+from array import array
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -42,41 +44,42 @@ class Values:
     """A column of Python values, as JSON has them. An absent one is None."""
 
     items: Sequence[Any]
+    no_booleans: bool = False
+    """Known to hold neither True nor False, which Python would take for 1 and 0."""
 
     def distinct(self, rows: Rows | None = None) -> tuple[list[object], NDArray[np.int32]]:
         items = self.items if rows is None else [self.items[row] for row in rows.tolist()]
         index: defaultdict[object, int] = defaultdict(count().__next__)
         try:
             codes = np.fromiter(map(index.__getitem__, items), np.int32, len(items))
-            # True is 1 and False is 0 to a dictionary, but not to us.
-            if not (0 in index or 1 in index) or bool not in set(map(type, items)):
+            if not (0 in index or 1 in index) or self._has_no_booleans():
                 return list(index), codes
         except TypeError:  # A list or an object.
             pass
         return list(items), np.arange(len(items), dtype=np.int32)
 
     def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
-        if not set(map(type, self.items)) <= {int, float, type(None)}:
-            return None
-        try:
-            return np.array(self.items, np.float64)
-        except OverflowError:
-            return None
+        for mended in (False, True):
+            items = [math.nan if x is None else x for x in self.items] if mended else self.items
+            with suppress(TypeError, OverflowError):
+                numbers = np.frombuffer(array("d", items))
+                return numbers if self._has_no_booleans() else None
+        return None
 
     def times(self, unit: str | None, zone: tzinfo) -> Times | None:
+        with suppress(TypeError, OverflowError):
+            whole = np.frombuffer(array("q", self.items), np.int64)
+            return epoch_column(whole, unit) if self._has_no_booleans() else None
         if len(self.items) < MIN_ROWS:
             return None
-        try:
+        with suppress(TypeError):
             return _iso(self.items, zone)
-        except TypeError:
-            kinds = set(map(type, self.items))
-        if str in kinds:
-            return _iso([item if type(item) is str else "" for item in self.items], zone)
-        if kinds == {int}:
-            with suppress(OverflowError):
-                return epoch_column(np.array(self.items, np.int64), unit)
-        numbers = self.numbers(from_text=False)
-        return None if numbers is None else epoch_column(numbers, unit)
+        if (numbers := self.numbers(from_text=False)) is not None:
+            return epoch_column(numbers, unit)
+        return _iso([item if type(item) is str else "" for item in self.items], zone)
+
+    def _has_no_booleans(self) -> bool:
+        return self.no_booleans or bool not in set(map(type, self.items))
 
 
 def _iso(texts: Sequence[str], zone: tzinfo) -> Times | None:

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.output.text import plain
@@ -51,6 +52,9 @@ class Block(NamedTuple):
 
     def lines(self) -> list[bytes]:
         return self.data.split(b"\n")[: self.height]
+
+    def numbers(self) -> NDArray[np.int64]:
+        return np.arange(self.line, self.line + self.height, dtype=np.int64)
 
 
 class _Replayed(io.RawIOBase):

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Sequence
 from contextlib import suppress
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -28,7 +27,6 @@ from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import decoded
 
 _SCHEMA_HEADER = "__value_schema_id"
-_VALUE, _HEADERS, _STAMP, _OFFSET = map(attrgetter, ("value", "headers", "timestamp", "offset"))
 
 
 class Record(NamedTuple):
@@ -62,12 +60,16 @@ class Extractor:
         self._names = [field.name for field in rules.fields if field.in_value]
         self._expected = [field.name for field in rules.fields if field.in_value and field.expected]
         self._outside = [field.name for field in rules.fields if not field.in_value]
-        self._picker = Picker(self._names)
+        self._picker = Picker(self._names, booleans=bool(rules.filters))
         self._registry = Registry(rules.registry, rules.registry_auth) if rules.registry else None
 
     def from_records(self, records: Sequence[Any]) -> Chunk:
-        origins = np.fromiter(map(_OFFSET, records), np.int64, len(records))
-        return self.from_values(list(map(_VALUE, records)), origins, records)
+        first, last = records[0].offset, records[-1].offset
+        if last - first + 1 == len(records):  # Offsets only rise, so there is no gap.
+            origins = np.arange(first, last + 1, dtype=np.int64)
+        else:
+            origins = np.array([record.offset for record in records], np.int64)
+        return self.from_values([record.value for record in records], origins, records)
 
     def from_values(
         self, values: Sequence[Any], origins: NDArray[np.int64], records: Sequence[Any] = ()
@@ -84,15 +86,16 @@ class Extractor:
                 column[row] = found.get(name)
         for name in self._outside if records else ():
             columns[name] = [_outside(record, name) for record in records]
+        vetted = not (again or self._outside or self._rules.filters)
         chunk.columns = {
-            name: Values(column)
+            name: Values(column, no_booleans=vetted)
             for name, column in columns.items()
             if any(column) or column.count(None) < len(column)
         }
         if time := self._rules.time:
             timed = all(columns.get(time.name, [None]))
             if records and not timed and not time.named:
-                chunk.stamps = Values(_stamps(records))
+                chunk.stamps = Values(_stamps(records), no_booleans=True)
             elif not records and not timed and self._rules.needs_time:
                 self._describe(values, columns[time.name], chunk)
         if self._outside and records:
@@ -193,13 +196,12 @@ def _stamp(record: Any) -> int | None:
 
 def _stamps(records: Sequence[Any]) -> list[Any]:
     """Each record's own time: a binary-mode CloudEvent's, or else Kafka's."""
-    stamps = list(map(_STAMP, records))
+    stamps = [record.timestamp for record in records]
     if -1 in stamps:
         stamps = list(map(_stamp, records))
-    if any(map(_HEADERS, records)):
-        for row, record in enumerate(records):
-            if written := _header(record, "ce_time"):
-                stamps[row] = decoded(written)
+    for row in [row for row, record in enumerate(records) if record.headers]:
+        if written := _header(records[row], "ce_time"):
+            stamps[row] = decoded(written)
     return stamps
 
 

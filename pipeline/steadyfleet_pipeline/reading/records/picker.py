@@ -9,12 +9,22 @@ import msgspec
 from steadyfleet_pipeline.reading.fields import routes
 
 Tree = dict[str, "Tree"]
+Getter = Callable[[list[Any]], list[Any]]
+
+# The interpreter runs these three times as fast as `attrgetter`, which serves for the rest.
+_GETTERS: dict[str, Getter] = {
+    "f0": lambda records: [record.f0 for record in records],
+    "f1": lambda records: [record.f1 for record in records],
+    "f2": lambda records: [record.f2 for record in records],
+    "f3": lambda records: [record.f3 for record in records],
+}
 
 
 class Picker:
     """Picks dotted names from many values. A value that is at all odd is left to the caller."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], booleans: bool) -> None:
+        """Without `booleans`, a record in which one of the names holds one is odd."""
         every = [route for name in names for route in routes(name)]
         # A struct cannot hold both `a` and `a.b`, nor a key that JSON must escape.
         self._able = all(
@@ -24,12 +34,13 @@ class Picker:
             for route in every
         )
         tree: Tree = {}
-        self._getters: dict[str, list[Callable[[Any], Any]]] = {name: [] for name in names}
+        self._getters: dict[str, list[Getter]] = {name: [] for name in names}
         for name in names if self._able else ():
             for route in routes(name):
-                self._getters[name].append(attrgetter(_grow(tree, route)))
+                self._getters[name].append(_getter(_grow(tree, route)))
+        leaf = Any if booleans else str | int | float | None
         # A CloudEvent fails to decode, at no cost to the other records.
-        record = _struct(tree, ("specversion", None, None))
+        record = _struct(tree, leaf, ("specversion", None, None))
         self._decode = msgspec.json.Decoder(record).decode
         self._blank = record()
 
@@ -51,12 +62,15 @@ class Picker:
         return {name: _column(records, each) for name, each in self._getters.items()}, odd
 
 
-def _column(records: list[Any], getters: list[Callable[[Any], Any]]) -> list[Any]:
-    column = list(map(getters[0], records))
+def _getter(path: str) -> Getter:
+    return _GETTERS.get(path, lambda records: list(map(attrgetter(path), records)))
+
+
+def _column(records: list[Any], getters: list[Getter]) -> list[Any]:
+    column = getters[0](records)
     for getter in getters[1:]:
         if not all(column):
-            others = map(getter, records)
-            column = [b if a is None else a for a, b in zip(column, others, strict=True)]
+            column = [b if a is None else a for a, b in zip(column, getter(records), strict=True)]
     return column
 
 
@@ -70,10 +84,10 @@ def _grow(tree: Tree, route: Sequence[str]) -> str:
     return ".".join(attributes)
 
 
-def _struct(tree: Tree, *more: tuple[str, Any, Any]) -> type[msgspec.Struct]:
+def _struct(tree: Tree, leaf: Any, *more: tuple[str, Any, Any]) -> type[msgspec.Struct]:
     fields: list[Any] = []
     for position, branch in enumerate(tree.values()):
-        inner = _struct(branch) if branch else None
-        fields.append((f"f{position}", inner or Any, inner() if inner else None))
+        inner = _struct(branch, leaf) if branch else None
+        fields.append((f"f{position}", inner or leaf, inner() if inner else None))
     keys = {f"f{position}": key for position, key in enumerate(tree)}
     return msgspec.defstruct("Picked", [*fields, *more], rename=keys, frozen=True, gc=False)

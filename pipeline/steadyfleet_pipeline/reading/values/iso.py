@@ -18,7 +18,7 @@ from steadyfleet_pipeline.reading.values.times import EPOCH, since_epoch
 
 MAX_SHAPES = 12
 """Enough for a writer that drops trailing zeros from nine decimals."""
-MIN_ROWS = 12
+MIN_ROWS = 24
 """Fewer are read sooner one by one."""
 
 _ROWS_AT_ONCE = 16384  # So that the matrix stays in the processor's cache.

@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.reading.chunk import Chunk, Values, Whole
 from steadyfleet_pipeline.reading.fields import lookup, matches, routes
-from steadyfleet_pipeline.reading.files.formats.arrow import ArrowColumn, builtins
-from steadyfleet_pipeline.reading.files.formats.columns import keys_for, positions
+from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn, builtins
 from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.files.table.columns import keys_for, positions
 from steadyfleet_pipeline.reading.records.decoder import encoded
 from steadyfleet_pipeline.reading.rules import Rules
 

@@ -5,8 +5,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from steadyfleet_pipeline.reading.chunk import Chunk
-from steadyfleet_pipeline.reading.files.formats import access_log, dumps, json_text, tables
+from steadyfleet_pipeline.reading.files.json.console import ConsoleColumns
+from steadyfleet_pipeline.reading.files.json.records import JsonRecords
+from steadyfleet_pipeline.reading.files.json.text import is_noise, layout_of
 from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.files.table import access_log
+from steadyfleet_pipeline.reading.files.table.delimited import Table
 from steadyfleet_pipeline.reading.records.decoder import Extractor
 from steadyfleet_pipeline.reading.rules import Rules
 
@@ -22,23 +26,23 @@ class Recording(NamedTuple):
 def recognise(source: Source, rules: Rules, whole: bool) -> Recording:
     """Start to read a source. With `whole`, the chunks keep each record entire too."""
     if source.head.startswith(b"PAR1"):
-        from steadyfleet_pipeline.reading.files.formats import parquet
+        from steadyfleet_pipeline.reading.files.arrow import parquet
 
         return Recording(parquet.chunks(source, rules, whole))
-    lines = [line for line in source.head.splitlines() if not json_text.is_noise(line)]
+    lines = [line for line in source.head.splitlines() if not is_noise(line)]
     lines = lines[:SAMPLE_LINES]
     if not lines:
         return Recording(iter(()))
-    extractor = Extractor(rules, whole)
-    if columns := dumps.ConsoleColumns.of(lines):
-        return Recording(columns.chunks(source, extractor))
-    if pieces := json_text.pieces(source, lines):
-        return Recording(dumps.json_chunks(source, pieces, rules, extractor))
+    if columns := ConsoleColumns.of(lines):
+        return Recording(columns.chunks(source, Extractor(rules, whole)))
+    if layout := layout_of(lines):
+        records = JsonRecords(source, rules, whole)
+        return Recording(records.by_line(lines) if layout == "lines" else records.by_document())
     if access_log.fits(lines):
         return Recording(access_log.chunks(source, rules, whole))
     if re.match(rb"\s*<[?!A-Za-z]", lines[0]) and lines[0].rstrip().endswith(b">"):
         raise source.failure("this is XML or HTML. We read CSV, JSON, Parquet and access logs.")
     if re.search(rb"[\0-\x08]", lines[0]):
         raise source.failure("this is not text. We read CSV, JSON, Parquet and access logs.")
-    table = tables.Table(source, rules, whole)
+    table = Table(source, rules, whole)
     return Recording(table.chunks(), None if table.delimiter == ";" else "point")

@@ -5,28 +5,20 @@ block is read line by line, which is the way that defines what a table means.
 """
 
 import csv
-import os
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
-from steadyfleet_pipeline.reading.files.formats.columns import keys_for, positions, whole_row
-from steadyfleet_pipeline.reading.files.formats.header import find_header
-from steadyfleet_pipeline.reading.files.formats.json_text import line_numbers
+from steadyfleet_pipeline.reading.files import ahead
 from steadyfleet_pipeline.reading.files.source import Block, Source
+from steadyfleet_pipeline.reading.files.table.columns import keys_for, positions, whole_row
+from steadyfleet_pipeline.reading.files.table.header import find_header
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable, shown
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import decoded
-
-BLOCK_BYTES = 2 << 20
-QUICK_FROM_BYTES = 1 << 19
-"""Up to here, a table is read sooner than pyarrow is imported."""
-MAX_THREADS = 4
 
 _SHORT = "the row has fewer cells than the header, and the last ones were taken as empty."
 _UNCLOSED = Unusable("bad_row", "a quote opens here and is not closed where a cell ends.")
@@ -45,72 +37,38 @@ class Table:
             source.notes.append(Note(f"what is above the header, line {header.line}, was skipped."))
 
     def chunks(self) -> Iterator[Chunk]:
-        threads = min(MAX_THREADS, os.cpu_count() or 1)
+        able = not self._whole and not self._spaced and self.delimiter.isascii()
         open_row: list[str] = []
-        last = None
-        with ThreadPoolExecutor(threads) as pool:
-            for block, attempt in self._attempts(pool, threads):
-                chunk = attempt.result() if attempt and not open_row else None
-                if chunk is None:
-                    lines = open_row + decoded(block.data).split("\n")[: block.height]
-                    ends = not block.data.endswith(b"\n")
-                    chunk, open_row = self._slowly(lines, block.line - len(open_row), ends, ends)
-                last = block.line + block.height
-                if len(chunk):
-                    yield chunk
-        if open_row and last:
+        last = 0
+        for block, chunk in ahead.attempted(self._blocks(), self._quickly if able else None):
+            if chunk is None or open_row:
+                lines = open_row + decoded(block.data).split("\n")[: block.height]
+                ends = not block.data.endswith(b"\n")
+                chunk, open_row = self._slowly(lines, block.line - len(open_row), ends, ends)
+            last = block.line + block.height
+            if len(chunk):
+                yield chunk
+        if open_row:
             yield self._slowly(open_row, last - len(open_row), final=True, cut=False)[0]
 
-    def _attempts(
-        self, pool: ThreadPoolExecutor, ahead: int
-    ) -> Iterator[tuple[Block, Future[Chunk | None] | None]]:
-        """The blocks below the header, each with its quick reading under way."""
-        able = not self._whole and not self._spaced and self.delimiter.isascii()
-        waiting: deque[tuple[Block, Future[Chunk | None] | None]] = deque()
-        size = 0
-        for block in self._source.blocks(BLOCK_BYTES):
-            if (above := self._header.last_line + 1 - block.line) > 0:
-                if above >= block.height:
-                    continue
+    def _blocks(self) -> Iterator[Block]:
+        """The lines below the header."""
+        for block in self._source.blocks(ahead.BLOCK_BYTES):
+            above = self._header.last_line + 1 - block.line
+            if above <= 0:
+                yield block
+            elif above < block.height:
                 rest = block.data.split(b"\n", above)[above]
-                block = Block(rest, block.line + above, block.height - above)
-            size += len(block.data)
-            quick = able and size > QUICK_FROM_BYTES
-            waiting.append((block, pool.submit(self._quickly, block) if quick else None))
-            if len(waiting) > ahead:
-                yield waiting.popleft()
-        yield from waiting
+                yield Block(rest, block.line + above, block.height - above)
 
     def _quickly(self, block: Block) -> Chunk | None:
-        import pyarrow as pa
-        import pyarrow.csv
+        from steadyfleet_pipeline.reading.files.arrow.blocks import csv_block
 
-        from steadyfleet_pipeline.reading.files.formats.arrow import ArrowColumn
-
-        data = block.data
-        last = decoded(data[data.rfind(b"\n", 0, -1) + 1 :])
-        if len(data) > MAX_RECORD_BYTES or b"\0" in data or self._cells(last) is None:
+        if self._cells(decoded(block.data[block.data.rfind(b"\n", 0, -1) + 1 :])) is None:
             return None
-        used = [str(at) for at in set(self._found.values())]
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
-                    use_threads=False,
-                    block_size=len(data) + 1,
-                    column_names=[str(at) for at in range(len(self._keys))],
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(used, pa.binary()), include_columns=used
-                ),
-            )
-        except pa.ArrowInvalid:
+        chunk = csv_block(block, self.delimiter, self._header.names, self._found)
+        if chunk is None:
             return None
-        if len(table) != block.height:
-            return None
-        chunk = Chunk(line_numbers(block), header=self._header.names)
-        chunk.columns = {name: ArrowColumn(table[str(at)]) for name, at in self._found.items()}
         # An empty row or a repeated header shows in the node's column.
         values, codes = chunk.columns[self._rules.node.name].distinct()
         signs = ("", self._header.names[self._found[self._rules.node.name]])

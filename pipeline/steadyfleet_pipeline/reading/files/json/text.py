@@ -4,7 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,8 +37,8 @@ def is_noise(line: bytes) -> bool:
     return bool(_NOISE.match(line))
 
 
-def pieces(source: Source, lines: list[bytes]) -> Iterator[Piece] | None:
-    """The records of a source that starts with these lines, or None if it is not JSON."""
+def layout_of(lines: list[bytes]) -> Literal["lines", "documents"] | None:
+    """How the records are laid out in a source that starts with these lines, if it is JSON."""
     first = lines[0].strip()
     objects = [line for line in lines if _OBJECT.match(line)]
     if re.match(rb"\[\s*(?:$|[{\[\]])|\x1e", first):
@@ -49,7 +49,7 @@ def pieces(source: Source, lines: list[bytes]) -> Iterator[Piece] | None:
         by_line = 2 * alone >= len(objects) and first != b"{" and not _holds_several(first)
     else:
         return None
-    return _by_line(source) if by_line else _Documents(source).pieces()
+    return "lines" if by_line else "documents"
 
 
 def _is_one_record(line: bytes) -> bool:
@@ -64,32 +64,33 @@ def _holds_several(line: bytes) -> bool:
         return False
 
 
-def _by_line(source: Source) -> Iterator[Piece]:
-    held: tuple[bytes, int] | None = None
-    for block in source.blocks(BLOCK_BYTES):
-        piece = Piece(block.lines(), line_numbers(block))
-        if held or b"\0" in block.data:
-            # A byte of a Schema Registry prefix may be a line feed, as in the id 10.
-            values, origins = [], []
-            for value, origin in zip(piece.values, piece.origins.tolist(), strict=True):
-                if held:
-                    value, origin, held = held[0] + b"\n" + value, held[1], None
-                if len(value) < PREFIX_BYTES.get(value[:1], 0):
-                    held = value, origin
-                else:
-                    values.append(value)
-                    origins.append(origin)
-            piece = Piece(values, np.array(origins, np.int64))
-        yield piece
-    if held:
-        yield Piece([held[0]], np.array([held[1]], np.int64))
+class Lines:
+    """Records that are one a line, but for a line feed in a Schema Registry prefix, as in id 10."""
+
+    def __init__(self) -> None:
+        self._held: tuple[bytes, int] | None = None
+
+    def piece(self, block: Block) -> Piece:
+        if not self._held and b"\0" not in block.data:
+            return Piece(block.lines(), block.numbers())
+        values, origins = [], []
+        for origin, value in enumerate(block.lines(), block.line):
+            if self._held:
+                value, origin, self._held = self._held[0] + b"\n" + value, self._held[1], None
+            if len(value) < PREFIX_BYTES.get(value[:1], 0):
+                self._held = value, origin
+            else:
+                values.append(value)
+                origins.append(origin)
+        return Piece(values, np.array(origins, np.int64))
+
+    def rest(self) -> Piece:
+        """What is held back, when no more of its prefix follows."""
+        held, self._held = [self._held] if self._held else [], None
+        return Piece([value for value, _ in held], np.array([at for _, at in held], np.int64))
 
 
-def line_numbers(block: Block) -> NDArray[np.int64]:
-    return np.arange(block.line, block.line + block.height, dtype=np.int64)
-
-
-class _Documents:
+class Documents:
     """Records that may span lines or share one. A broken one does not take the next with it."""
 
     def __init__(self, source: Source) -> None:

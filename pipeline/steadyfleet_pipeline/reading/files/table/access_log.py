@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
-from steadyfleet_pipeline.reading.files.formats.columns import positions, whole_row
-from steadyfleet_pipeline.reading.files.formats.json_text import BLOCK_BYTES, line_numbers
+from steadyfleet_pipeline.reading.files.json.text import BLOCK_BYTES
 from steadyfleet_pipeline.reading.files.source import Source
+from steadyfleet_pipeline.reading.files.table.columns import positions, whole_row
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable, shown
 from steadyfleet_pipeline.reading.rules import Rules
@@ -36,7 +36,7 @@ def fits(lines: list[bytes]) -> bool:
 def chunks(source: Source, rules: Rules, whole: bool) -> Iterator[Chunk]:
     found = positions(source, rules, FIELDS, whole)
     for block in source.blocks(BLOCK_BYTES):
-        chunk = Chunk(line_numbers(block), header=FIELDS)
+        chunk = Chunk(block.numbers(), header=FIELDS)
         odd: dict[str, list[int]] = {_NO_SIZE: [], _CUT_OFF: []}
         rows = []
         for row, raw in enumerate(block.lines()):

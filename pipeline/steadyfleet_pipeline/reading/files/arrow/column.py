@@ -1,4 +1,4 @@
-"""A column that pyarrow has read. Imported only for Parquet and for large tables."""
+"""A column that pyarrow has read."""
 
 from datetime import tzinfo
 from typing import Any
@@ -53,7 +53,7 @@ class ArrowColumn:
             numbers = self._cast(pa.int64()) if whole else self.numbers(from_text=False)
             return None if numbers is None else epoch_column(numbers, unit)
         _, offsets, data = array.buffers()
-        if array.null_count or not data:
+        if not data:
             return None
         edges = np.frombuffer(offsets, np.int32)[array.offset : array.offset + len(array) + 1]
         codes = np.frombuffer(data, np.uint8)[: edges[-1]]

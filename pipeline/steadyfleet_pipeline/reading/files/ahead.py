@@ -1,0 +1,35 @@
+"""Trying a shortcut on the next few blocks, on other threads."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from steadyfleet_pipeline.reading.chunk import Chunk
+from steadyfleet_pipeline.reading.files.source import Block
+
+BLOCK_BYTES = 2 << 20
+QUICK_FROM_BYTES = 1 << 20
+"""Up to here, a file is read sooner than pyarrow is imported."""
+MAX_THREADS = 4
+
+
+def attempted(
+    blocks: Iterable[Block], shortcut: Callable[[Block], Chunk | None] | None
+) -> Iterator[tuple[Block, Chunk | None]]:
+    """Each block in order, with what the shortcut made of it."""
+    threads = min(MAX_THREADS, os.cpu_count() or 1)
+    waiting: deque[tuple[Block, Future[Chunk | None]]] = deque()
+    size = 0
+    with ThreadPoolExecutor(threads) as pool:
+        for block in blocks:
+            size += len(block.data)
+            if shortcut is None or size <= QUICK_FROM_BYTES:
+                yield block, None
+                continue
+            waiting.append((block, pool.submit(shortcut, block)))
+            if len(waiting) > threads:
+                block, attempt = waiting.popleft()
+                yield block, attempt.result()
+        for block, attempt in waiting:
+            yield block, attempt.result()

@@ -1,0 +1,1 @@
+"""Everything that needs pyarrow, which is imported only for Parquet and for large files."""

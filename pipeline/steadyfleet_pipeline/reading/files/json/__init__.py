@@ -1,0 +1,1 @@
+"""Files of JSON records, and topics saved to files."""

@@ -1,0 +1,125 @@
+"""Topics saved to files, turned back into the Kafka records that they were."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC
+from typing import Any
+
+import msgspec
+
+from steadyfleet_pipeline.reading.records.decoder import Record, encoded
+from steadyfleet_pipeline.reading.records.payload import (
+    LENIENT,
+    document_of,
+    over_limits,
+)
+from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.values.habits import Habit
+from steadyfleet_pipeline.reading.values.text import decoded
+from steadyfleet_pipeline.reading.values.times import time_ms
+
+Saved = dict[str, Any]
+Unwrap = Callable[[Saved], Record]
+
+
+def tool_of(values: list[bytes]) -> Unwrap | None:
+    """How to unwrap the records, if most of these are one tool's."""
+    votes: Counter[Unwrap | None] = Counter()
+    for value in values:
+        with suppress(Unusable):
+            keys = _saved(value).keys()
+            tools = (
+                unwrap
+                for unwrap, always, at_times in _TOOLS
+                if always <= keys and (at_times is None or keys <= always | at_times)
+            )
+            votes[next(tools, None)] += 1
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _saved(text: bytes) -> Saved:
+    if not over_limits(text):
+        try:
+            saved = msgspec.json.decode(text)
+        except ValueError:
+            saved = None
+            with suppress(ValueError, RecursionError):  # kcat writes a value's high bytes raw.
+                saved = LENIENT.decode(text.decode("utf-8", "surrogateescape"))
+        if isinstance(saved, dict):
+            return saved
+    return document_of(text, None, None)
+
+
+def unwrapped(text: bytes, unwrap: Unwrap) -> Record:
+    saved = _saved(text)
+    try:
+        return unwrap(saved)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise Unusable("bad_row", "this is not a saved Kafka record like the others.") from None
+
+
+def _bytes(value: object) -> bytes | None:
+    """What a tool wrote as a string, or as nested JSON."""
+    if isinstance(value, str):
+        return value.encode("utf-8", "surrogateescape")
+    return None if value is None else encoded(value)
+
+
+def _headers(pairs: Any) -> list[tuple[str, bytes | None]]:
+    return [(decoded(_bytes(name) or b""), _bytes(value)) for name, value in pairs]
+
+
+def stamp_of(value: object) -> int | None:
+    if isinstance(value, str):
+        with suppress(Unusable):
+            return time_ms(value, None, UTC, Habit())
+    return value if type(value) is int and value > 0 else None
+
+
+def _kcat(saved: Saved) -> Record:
+    if saved.get("payload_error"):
+        raise Unusable("bad_avro", f"kcat could not decode it: {shown(saved['payload_error'])}.")
+    flat = saved.get("headers") or []
+    pairs = flat.items() if isinstance(flat, dict) else zip(flat[::2], flat[1::2], strict=True)
+    key, stamp = _bytes(saved.get("key")), stamp_of(saved.get("ts"))
+    return Record(_bytes(saved["payload"]), key, _headers(pairs), stamp)
+
+
+def _rpk(saved: Saved) -> Record:
+    if "value_size" in saved:
+        raise Unusable("empty", "rpk saved no value. Save the topic without --meta-only.")
+    pairs = [(header["key"], header.get("value")) for header in saved.get("headers") or []]
+    key, stamp = _bytes(saved.get("key")), stamp_of(saved.get("timestamp"))
+    return Record(_bytes(saved.get("value")), key, _headers(pairs), stamp)
+
+
+def _redpanda_console(saved: Saved) -> Record:
+    def inside(wrapper: Saved | None) -> bytes | None:
+        if not wrapper or wrapper.get("isPayloadNull") or wrapper.get("encoding") == "null":
+            return None
+        return _bytes(wrapper.get("payload"))
+
+    # A header's text is quoted once more, which the decoder undoes as it does for any header.
+    headers = [(str(one["key"]), inside(one.get("value"))) for one in saved.get("headers") or []]
+    stamp = stamp_of(saved.get("timestamp"))
+    return Record(inside(saved["value"]), inside(saved.get("key")), headers, stamp)
+
+
+def _kafka_ui(saved: Saved) -> Record:
+    headers = _headers((saved.get("Headers") or {}).items())
+    key, stamp = _bytes(saved.get("Key")), stamp_of(saved.get("Timestamp"))
+    return Record(_bytes(saved.get("Value")), key, headers, stamp)
+
+
+_TOOLS: list[tuple[Unwrap, set[str], set[str] | None]] = [
+    # Each with the keys that it always writes and, where those could be a request's, its others.
+    (_kcat, {"topic", "partition", "offset", "payload"}, None),
+    (_redpanda_console, {"partitionID", "offset", "value"}, None),
+    (
+        _rpk,
+        {"topic", "partition", "offset"},
+        {"key", "value", "value_size", "headers", "timestamp"},
+    ),
+    (_kafka_ui, {"Offset", "Partition"}, {"Key", "Value", "Headers", "Timestamp"}),
+]

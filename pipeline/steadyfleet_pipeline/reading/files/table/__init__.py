@@ -1,0 +1,1 @@
+"""Files whose rows all have the same columns: CSV, TSV and access logs."""
