@@ -19,7 +19,7 @@ from steadyfleet._rule import Rule, check_name
 from steadyfleet._snapshot import Stateful
 
 _NEVER = 2**62
-_FEWEST, _FEW, _MANY, _MOST = 64, 256, 4096, 1 << 20
+_FEWEST, _FEW, _MANY, _MOST = 64, 256, 1024, 1 << 20
 """Sizes of a stride: above `_FEW` it is tried whole, and up to `_MANY` request by request."""
 _FORGET_EVERY = 16
 """Idle nodes are looked for once in this many slots."""
@@ -37,7 +37,6 @@ class Engine(Stateful):
         self.rejected: dict[str, int] = {}
         self.settled = False
         # The rest only saves time. No move depends on it, so it is not in snapshots.
-        self._optimum: Optimum | None = None
         self._screen: Screen | None = None
         self._stride = _FEW
         self._ids: Ints | None = None
@@ -206,8 +205,10 @@ class Engine(Stateful):
             self._ids = self._look_up(names)
         ids = self._ids.take(requests.nodes)
         if len(ids) and ids.min() < 0:
-            distinct, first = np.unique(requests.nodes[ids < 0], return_index=True)
-            new = dict.fromkeys(names[i] for i in distinct[first.argsort()].tolist())
+            first = np.full(len(names), len(ids))
+            np.minimum.at(first, requests.nodes, np.arange(len(ids)))
+            distinct = ((self._ids < 0) & (first < len(ids))).nonzero()[0]
+            new = dict.fromkeys(names[i] for i in distinct[first[distinct].argsort()].tolist())
             room = max(MAX_NODES - len(self.pool.names), 0)
             self.add([name for name in new if name not in self.pool.index][:room])
             self._ids[distinct] = self._look_up([names[i] for i in distinct.tolist()])
@@ -245,13 +246,13 @@ class Engine(Stateful):
         grows = weights is None or not isinstance(demand, InFlight)
         start = 0
         while start < len(nodes):
-            end = min(start + self._stride, len(nodes))
+            end = min(start + min(self._stride, _MOST if grows else 4 * _MANY), len(nodes))
             part, amounts = nodes[start:end], None if weights is None else weights[start:end]
             screen = None if pool.controls.paused else self._ready_screen(known)
             doubt = None
             if not (grows and len(part) > _FEW and self._skip_whole(screen, part, amounts)):
-                if len(part) > _MANY:
-                    self._stride = max(len(part) // 4, _MANY) if grows else _MANY
+                if grows and len(part) > _MANY:
+                    self._stride = max(len(part) // 4, _MANY)
                     continue
                 counts, earlier = demand.running(part, amounts)
                 if screen:
@@ -263,7 +264,7 @@ class Engine(Stateful):
             if known < len(pool.names):
                 known = max(known, int(part.max()) + 1)
             if doubt is None:
-                self._stride = min(max(self._stride, 2 * len(part)), _MOST)
+                self._stride = max(self._stride, 2 * len(part))
             else:
                 self._stride = max(self._stride // 2, _FEWEST)
                 self._decide(known, None if times is None else times[:end])
@@ -286,9 +287,9 @@ class Engine(Stateful):
     def _ready_screen(self, known: int) -> Screen:
         pool = self.pool
         if self._screen is None:
-            self._screen = Screen(pool.rule, pool.x, self._optimum or Optimum(self.board(known)))
-            self._optimum = None
-        self._screen.cover(pool.terms(self.demand.noise), pool.x)
+            board = self.board(known)
+            self._screen = Screen(pool.rule, board, Optimum(board))
+        self._screen.cover(pool.terms(self.demand.noise))
         return self._screen
 
     def _decide(
@@ -297,5 +298,6 @@ class Engine(Stateful):
         """Apply the rule now, or at the last of these times."""
         time = self.now if times is None else int(times[-1])
         time = None if time == NO_TIME else time
-        self._optimum = self.pool.keep_bound(self.board(known), time, spend)
-        self._screen = None
+        board = self.board(known)
+        optimum = self.pool.keep_bound(board, time, spend)
+        self._screen = optimum and Screen(self.pool.rule, board, optimum)

@@ -13,6 +13,9 @@ from steadyfleet._records import Floats, Ints, Move, Reason
 from steadyfleet._rule import Rule
 from steadyfleet._snapshot import Stateful
 
+_FEW_NODES = 500
+"""Up to this many, it is quicker to work out every node than to find those that changed."""
+
 
 class Pool(Stateful):
     """Holds the placement. Given the demand, it moves servers and writes the moves down."""
@@ -31,6 +34,7 @@ class Pool(Stateful):
         self.controls = Controls()
         self.outbox: list[Move] = []
         self._terms: Terms | None = None
+        self._board: Board | None = None
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
@@ -70,12 +74,18 @@ class Pool(Stateful):
     def terms(self, noise: float) -> Terms:
         if self._terms is None:
             self._terms = Terms(self.rule, self.index, *self.controls.limits(self.rule, self.index))
-        self._terms.noise = noise
+        if self._terms.noise != noise:
+            self._terms = self._terms.with_noise(noise)
         return self._terms
 
     def board(self, y: Floats, noise: float) -> Board:
         """The placement under this demand. Nodes past the end of y are not yet known."""
-        return Board(self.terms(noise).first(len(y)), self.names, self.x[: len(y)], y)
+        terms, last = self.terms(noise).first(len(y)), self._board
+        if last and last.terms is terms and len(y) > _FEW_NODES:
+            self._board = last.under(y)
+        else:
+            self._board = Board(terms, self.names, self.x[: len(y)], y)
+        return self._board
 
     def keep_bound(self, board: Board, time: int | None, spend: bool = False) -> Optimum | None:
         """The paper's rule: while S ≥ α·S* + β, make the move that lowers S most.

@@ -43,12 +43,20 @@ class Board:
         twin.gain, twin.loss = self.gain.copy(), self.loss.copy()
         return twin
 
+    def under(self, y: Floats) -> "Board":
+        """The same placement under another demand. Only the nodes that differ are worked out."""
+        twin = self.copy()
+        twin.y, twin.blur = y, self.terms.blur(y)
+        vars(twin).pop("floats_decide", None)
+        vars(twin).pop("total_blur", None)
+        twin._update((y != self.y).nonzero()[0])
+        return twin
+
     def shift(self, nodes: Ints, by: Ints) -> None:
-        """Change the servers of distinct nodes. The reserve makes up the difference."""
-        self.x[nodes] += by
+        """Change the servers of some nodes. The reserve makes up the difference."""
+        np.add.at(self.x, nodes, by)
         self.reserve -= int(by.sum())
-        self.cost[nodes], self.gain[nodes], self.loss[nodes] = self._margins(nodes)
-        self.total = float(self.cost.sum())
+        self._update(nodes)
 
     def move(self, source: int, target: int) -> None:
         steps = [(node, by) for node, by in ((source, -1), (target, 1)) if node != RESERVE]
@@ -98,6 +106,10 @@ class Board:
     @functools.cached_property
     def total_blur(self) -> float:
         return float(np.sum(self.blur))
+
+    def _update(self, nodes: Ints) -> None:
+        self.cost[nodes], self.gain[nodes], self.loss[nodes] = self._margins(nodes)
+        self.total = float(self.cost.sum())
 
     def _margins(self, at: Index) -> tuple[Floats, Floats, Floats]:
         x = self.x[at]

@@ -36,6 +36,10 @@ class Optimum:
             if best <= least:
                 break
             takers, givers = (gain > least).nonzero()[0], (loss < best).nonzero()[0]
+            if len(takers) > (most := max(_UNITS, board.reserve + len(givers))):
+                # The rest can wait for a later round, by which time few of them are left.
+                cut = np.sort(gain[takers])[-most]
+                takers = takers[gain[takers] >= cut]
             if not _trade(board, takers, givers, reach, doubt):
                 break
         self.cost = board.total
@@ -86,7 +90,7 @@ def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, doubt: Floats)
     terms, x = board.terms, board.x
     nodes = np.concatenate((takers, givers))
     room = np.concatenate((terms.high[takers] - x[takers], x[givers] - terms.low[givers]))
-    depth = np.minimum(np.maximum(reach[nodes], _UNITS // len(nodes)), room)
+    depth = np.minimum(np.maximum(reach[nodes], _UNITS // len(nodes)) + x[nodes] // 4, room)
     ends = depth.cumsum()
     wanted = int(ends[len(takers) - 1])
     # One item for each server in question: its node, and that node's servers without it.
@@ -103,9 +107,10 @@ def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, doubt: Floats)
     prices = np.concatenate((np.zeros(free), losses[offered]))[:wanted]
     trades = int(np.count_nonzero(gains[asked[: len(prices)]] > prices))
 
-    change = np.bincount(owner[asked[:trades]], minlength=len(x))
-    change -= np.bincount(owner[wanted + offered[: max(trades - free, 0)]], minlength=len(x))
-    changed = change.nonzero()[0]
-    reach[changed] = 2 * np.abs(change[changed])
-    board.shift(changed, change[changed])
-    return bool(len(changed))
+    moved = np.concatenate((asked[:trades], wanted + offered[: max(trades - free, 0)]))
+    counts = np.bincount(np.arange(len(nodes)).repeat(depth)[moved], minlength=len(nodes))
+    changed = counts.nonzero()[0]
+    reach[nodes[changed]] = 4 * counts[changed]
+    counts[len(takers) :] *= -1
+    board.shift(nodes[changed], counts[changed])
+    return bool(trades)

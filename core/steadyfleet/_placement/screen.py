@@ -11,9 +11,10 @@ The screen only ever skips requests, with room for rounding. It decides nothing.
 
 import numpy as np
 
+from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
-from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet._records import Floats, Ints
 from steadyfleet._rule import Rule
 
 _NODE_MARGIN = 2.0**-44
@@ -24,23 +25,30 @@ _STEPS = np.array([[0], [-1], [0], [1], [2]])
 class Screen:
     """Valid until a server moves, a limit changes or the demand is recomputed."""
 
-    def __init__(self, rule: Rule, x: Ints, optimum: Optimum) -> None:
+    def __init__(self, rule: Rule, board: Board, optimum: Optimum) -> None:
         self._alpha = float(rule.alpha)
         self._lenience = float(rule.alpha - 1) * _SUM_MARGIN
         self._beta = float(rule.beta) * _SUM_MARGIN
-        self._price = optimum.price
-        self._best = optimum.board.x
-        self._gap = self._cost = np.zeros(0)
-        self._prepare(optimum.board.terms, x[: len(self._best)])
-        self._gap, self._cost = self._shares(optimum.board.y, ALL)
+        self._price = price = optimum.price
+        best = optimum.board
+        self._terms, self._x, self._best = board.terms, board.x, best.x
+        # As things stand, each node's minimum is at the optimum, unless rounding hides a better.
+        self._cost = board.cost.copy()
+        self._gap = board.cost - best.cost
+        margin = _NODE_MARGIN * (board.cost + best.cost + (price + best.blur))
+        np.add(self._gap, margin, out=self._gap, where=self._x != self._best)
+        unclear = (np.maximum(best.gain - price, price - best.loss) > -margin).nonzero()[0]
+        if len(unclear):
+            self._gap[unclear] = self._shares(board.y[unclear], unclear)[0]
 
-    def cover(self, terms: Terms, x: Ints) -> None:
+    def cover(self, terms: Terms) -> None:
         """Take in new nodes, which cost nothing until their first request."""
-        if new := len(x) - len(self._best):
-            self._best = np.concatenate((self._best, np.zeros(new, np.int64)))
-            self._gap = np.concatenate((self._gap, np.zeros(new)))
-            self._cost = np.concatenate((self._cost, np.zeros(new)))
-            self._prepare(terms, x)
+        if new := len(terms.low) - len(self._best):
+            self._terms = terms
+            self._x, self._best, self._gap, self._cost = (
+                np.concatenate((old, np.zeros(new, old.dtype)))
+                for old in (self._x, self._best, self._gap, self._cost)
+            )
 
     def passes_growth(self, nodes: Ints, y: Floats) -> bool:
         """Whether the bound holds while the demand of these nodes grows to y, in any order."""
@@ -70,30 +78,29 @@ class Screen:
     def _slack(self) -> float:
         return float(self._beta + self._lenience * self._cost.sum() - self._alpha * self._gap.sum())
 
-    def _prepare(self, terms: Terms, x: Ints) -> None:
-        self._terms = terms
-        rows = np.minimum(np.maximum(self._best + _STEPS, terms.low), terms.high)
-        rows[0] = x
-        self._rows = rows
-        self._above, self._below = terms.high - self._best, self._best - terms.low
-
-    def _shares(self, y: Floats, at: Index) -> tuple[Floats, Floats]:
+    def _shares(self, y: Floats, at: Ints) -> tuple[Floats, Floats]:
         """Bound each node's share of G from above, up to a constant, and give its cost.
 
         The minimum in L is not searched for. It lies near the last optimum z, and by (6) no server
         further from z is worth more than the nearest ones.
         """
-        rows = self._rows[:, at] if isinstance(at, slice) else self._rows.take(at, axis=1)
-        cost, fewer, best, more, further = self._terms.cost(rows, y, at)
-        price, above = self._price, self._above[at]
-        margin = _NODE_MARGIN * (cost + best + (price + self._terms.blur(y, at)))
-        gap = cost - best + margin * (rows[0] != rows[2])
-        dear = price - margin
-        gap += np.maximum(best - more - dear, 0) * (above > 0)
-        # Each further server worth its price takes that much off the cost, which stays above 0.
-        wanted = np.maximum(above - 1, 0)
-        gap += np.maximum(more - further - dear, 0) * (
-            np.minimum(wanted, more / price + 1) if price > 1e-100 else wanted
-        )
-        gap += np.maximum(price + margin - (fewer - best), 0) * self._below[at]
+        terms, price, z = self._terms, self._price, self._best[at]
+        low, high = terms.low[at], terms.high[at]
+        rows = np.minimum(np.maximum(z + _STEPS, low), high)
+        rows[0] = self._x[at]
+        costs = terms.cost(rows, y, at)
+        cost, best, more = costs[0], costs[2], costs[3]
+        margin = _NODE_MARGIN * (cost + best + (price + terms.blur(y, at)))
+        # By how much the last server is worth less than its price, and the next two are worth more.
+        surplus = costs[1:4] - costs[2:]
+        surplus -= price
+        surplus[0] *= -1
+        surplus += margin
+        np.maximum(surplus, 0, out=surplus)
+        further = high - rows[3]
+        if price > 1e-100:
+            # Each server worth its price takes that much off the cost, which stays above 0.
+            further = np.minimum(further, more / price + 1)
+        gap = cost - best + margin * (rows[0] != z)
+        gap += surplus[0] * (z - low) + surplus[1] * (rows[3] - z) + surplus[2] * further
         return gap, cost

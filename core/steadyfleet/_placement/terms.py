@@ -40,6 +40,11 @@ class Terms:
             self._home = np.zeros(len(low), np.int64)
             self._home[[index[name] for name in rule.placement]] = list(rule.placement.values())
 
+    def with_noise(self, noise: float) -> Self:
+        twin = copy.copy(self)
+        twin.noise = noise
+        return twin
+
     def first(self, count: int) -> Self:
         """The terms of the first `count` nodes alone."""
         if count == len(self.low):

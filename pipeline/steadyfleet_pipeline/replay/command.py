@@ -114,7 +114,7 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
                 if name not in runs:
                     if len(runs) >= MAX_FLEETS:
                         raise Failure(
-                            f"--fleet-field names over {MAX_FLEETS:,} fleets. Is it the right field?"
+                            f"--fleet-field names over {MAX_FLEETS:,} fleets. Check the field."
                         )
                     runs[name] = _Run(name, fleet_settings(config, name), args.offline, out)
                 runs[name].feed(part)

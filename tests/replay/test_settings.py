@@ -1,0 +1,119 @@
+"""Flags, variables and the config file."""
+
+import argparse
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import steadyfleet_pipeline.settings
+from steadyfleet import Node, Settings, SettingsError
+from steadyfleet_pipeline.cli import replay
+from steadyfleet_pipeline.cli.main import COMMANDS, main
+from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.config import load
+from steadyfleet_pipeline.settings.fleets import changed, fleet_patterns, fleet_settings
+from steadyfleet_pipeline.settings.options import Group
+
+FIXTURE = Path(__file__).parent / "fixtures" / "config-1.toml"
+
+
+def config(*words, **environ):
+    parser = argparse.ArgumentParser()
+    replay.configure(parser)
+    return load(parser.parse_args(["-", *map(str, words)]), environ)
+
+
+def test_version_1_of_the_config_file():
+    loaded = config("--config", FIXTURE)
+    shared = {"capacity": "10/1m", "beta": "2.5"}
+    assert loaded["node-field"] == "model"
+    assert fleet_patterns(loaded) == {"small": ("embed-*",)}
+    assert fleet_settings(loaded) == Settings(
+        servers=6, placement={"chat": 2}, nodes={"chat": Node(min=1, max=4, priority="2")}, **shared
+    )
+    assert fleet_settings(loaded, "small") == Settings(
+        servers=3, nodes={"embed-v1.5": Node(min=2, capacity="100/1m", move_time="30s")}, **shared
+    )
+
+
+def test_a_flag_beats_a_variable_which_beats_the_file():
+    assert config(STEADYFLEET_CONFIG=str(FIXTURE))["servers"] == 6
+    assert config("--config", FIXTURE, STEADYFLEET_SERVERS="7")["servers"] == 7
+    assert config("--config", FIXTURE, "--servers=8", STEADYFLEET_SERVERS="7")["servers"] == 8
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows(tmp_path, encoding):
+    (path := tmp_path / "a.toml").write_bytes('servers = 2\r\nfleet = "café"\r\n'.encode(encoding))
+    assert config("--config", path)["fleet"] == "café"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "--servers K is missing"),
+        ("server = 2", "no setting 'server'. Did you mean servers?"),
+        ("servers = 2.5", "a.toml: servers: expected a whole number, not '2.5'"),
+        ("servers = [2]", "expected one value"),
+        ("servers = 2\ncapacity = 4/1s", "not valid TOML"),
+        ("version = 2", "Upgrade steadyfleet"),
+        ("node_field = 'a'\nnode-field = 'b'", "set twice"),
+        ("sasl-password = 'x'", "Set STEADYFLEET_SASL_PASSWORD"),
+        ("servers = 2\nnodes = 3", "as a table"),
+        ("servers = 2\n[nodes.a]\nmni = 1", "[nodes.a]: there is no setting 'mni'"),
+        ("servers = 2\n[nodes.a.b]\nmin = 1", "Quote a name with dots"),
+        ("servers = 2\n[nodes.a]\nmin = 3", "minimums add up to 3"),
+        ("servers = 2\nplacement = { a = 'x' }", "placement of 'a'"),
+        ("servers = 2\nplacement = 'a=1,a=1'", "there twice"),
+        ("servers = 2\nx = " + "[" * 5000, "not valid TOML"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_wrong_file_says_where_and_what(tmp_path, text, message):
+    (path := tmp_path / "a.toml").write_text(text)
+    with pytest.raises(UsageError, match=re.escape(message)):
+        fleet_settings(config("--config", path))
+
+
+def test_changes_set_and_unset():
+    before = Settings(servers=4, beta=9, placement={"a": 4})
+    after = changed(before, {"servers": "3", "beta": "", "nodes.v1.5.max": "2"}, {})
+    assert after == Settings(servers=3, nodes={"v1.5": Node(max=2)})
+    for changes in ({"bta": "1"}, {"servers": ""}, {"placement": "a=1"}, {"cost": "os:system"}):
+        with pytest.raises(SettingsError):
+            changed(before, changes, {})
+
+
+def test_no_two_options_share_a_name():
+    """One file and one set of variables serve all commands."""
+    seen = {}
+    for found in pkgutil.iter_modules(steadyfleet_pipeline.settings.__path__):
+        module = pkgutil.resolve_name(f"steadyfleet_pipeline.settings.{found.name}")
+        for group in (value for value in vars(module).values() if isinstance(value, Group)):
+            for option in group.options:
+                assert seen.setdefault(option.name, option) == option
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_starts_with_examples(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main([command, "--help"])
+    assert stop.value.code == 0
+    assert capsys.readouterr().out.startswith("Examples:\n  ")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["replya"], "Did you mean replay?"),
+        (["replay", "-", "--server=2"], "Did you mean --servers?"),
+        (["replay"], "SOURCE"),
+        (["replay", "-", "--servers=2", "--alpha=0.5"], "condition (1)"),
+    ],
+)
+def test_wrong_usage_is_one_line_and_status_2(words, message, capsys):
+    assert main(words) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
