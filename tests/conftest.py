@@ -3,6 +3,7 @@
 import pytest
 
 from steadyfleet_pipeline.kafka.embedded import Broker
+from support.clusters import SecuredBroker
 from support.kafka import Workers
 
 
@@ -25,6 +26,13 @@ def broker():
     """The address of a real broker that all tests share. Use unique topics and groups on it."""
     with Broker() as running:
         yield running.address
+
+
+@pytest.fixture(scope="session")
+def secured(tmp_path_factory):
+    """A broker with TLS, SASL and an authorizer."""
+    with SecuredBroker(tmp_path_factory.mktemp("certificates")) as running:
+        yield running
 
 
 @pytest.fixture

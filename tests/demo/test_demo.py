@@ -103,7 +103,7 @@ def test_the_daily_rush_is_met_before_it_peaks(tmp_path):
 @pytest.mark.parametrize(
     ("words", "said"),
     [
-        ("--seconds -1", "number of seconds"),
+        ("--seconds -1", "above 0"),
         ("--topic t", "--traffic-only"),
         ("--days 3", "--traffic-file"),
         ("--http nowhere", "HOST:PORT"),

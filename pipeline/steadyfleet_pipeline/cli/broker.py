@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.settings.flags import flag
 from steadyfleet_pipeline.settings.kafka_options import DEFAULT_PORT
+from steadyfleet_pipeline.settings.run_options import between
 
 EXAMPLES = """\
   steadyfleet broker
@@ -14,17 +16,11 @@ EXAMPLES = """\
 """
 
 
-def _port(text: str) -> int:
-    if not text.isdecimal() or int(text) > 65535:
-        raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, not {text!r}")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--port",
         metavar="P",
-        type=_port,
+        type=flag(between(0, 65535)),
         default=DEFAULT_PORT,
         help="the port on 127.0.0.1, or 0 for any free one (default: %(default)s)",
     )

@@ -2,15 +2,16 @@
 
 import argparse
 import contextlib
-import math
 import signal
 import sys
 from pathlib import Path
 
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.config import Config, load
+from steadyfleet_pipeline.settings.flags import flag, positive_number
 from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
 from steadyfleet_pipeline.settings.options import add_options
+from steadyfleet_pipeline.settings.run_options import address, between
 
 EXAMPLES = """\
   steadyfleet demo
@@ -23,25 +24,18 @@ DAYS = 28
 MAX_DAYS = 730
 
 
-def _seconds(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected a number of seconds, not {text!r}")
-
-
-def _days(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= MAX_DAYS:
-        raise argparse.ArgumentTypeError(f"expected 1 to {MAX_DAYS}, not {text!r}")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--seconds", metavar="N", type=_seconds, help="show it this long (default: until Ctrl-C)"
+        "--seconds",
+        metavar="N",
+        type=flag(positive_number),
+        help="show it this long (default: until Ctrl-C)",
     )
     parser.add_argument(
-        "--http", metavar="HOST:PORT", help="serve /metrics and /status here (default: a free port)"
+        "--http",
+        metavar="HOST:PORT",
+        type=flag(address),
+        help="serve /metrics and /status here (default: a free port)",
     )
     alone = parser.add_argument_group("the traffic alone")
     where = alone.add_mutually_exclusive_group()
@@ -50,7 +44,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     where.add_argument("--traffic-file", metavar="FILE", type=Path, help="write it as JSON Lines")
     alone.add_argument(
-        "--days", metavar="N", type=_days, help=f"how much the file gets (default: {DAYS})"
+        "--days",
+        metavar="N",
+        type=flag(between(1, MAX_DAYS)),
+        help=f"how much the file gets (default: {DAYS})",
     )
     add_options(parser, TOPIC, KAFKA)
 

@@ -1,14 +1,15 @@
 """Write a recording's rows to a topic as JSON, in the order that `replay` takes them."""
 
 import argparse
-import math
 import sys
 
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.settings.config import load
+from steadyfleet_pipeline.settings.flags import flag, positive_number
 from steadyfleet_pipeline.settings.input_options import INPUT
 from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
 from steadyfleet_pipeline.settings.options import add_options
+from steadyfleet_pipeline.settings.run_options import between
 
 USAGE = "%(prog)s FILE... --topic TOPIC [OPTIONS]"
 
@@ -20,34 +21,18 @@ EXAMPLES = """\
 MAX_PARTITIONS = 1000
 
 
-def _speed(text: str) -> float:
-    try:
-        speed = float(text.removesuffix("x"))
-    except ValueError:
-        speed = math.nan
-    if not 1e-6 <= speed < math.inf:
-        raise argparse.ArgumentTypeError(f"expected a number above 0, such as 60, not {text!r}")
-    return speed
-
-
-def _partitions(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= MAX_PARTITIONS:
-        raise argparse.ArgumentTypeError(f"expected 1 to {MAX_PARTITIONS}, not {text!r}")
-    return int(text)
-
-
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="+", help="a recording, or - for stdin")
     parser.add_argument(
         "--speed",
         metavar="X",
-        type=_speed,
+        type=flag(positive_number),
         help="play at X times the recorded pace (default: as fast as possible)",
     )
     parser.add_argument(
         "--partitions",
         metavar="N",
-        type=_partitions,
+        type=flag(between(1, MAX_PARTITIONS)),
         help="if the topic is missing, create it with this many (default: 1)",
     )
     add_options(parser, TOPIC, KAFKA, INPUT)

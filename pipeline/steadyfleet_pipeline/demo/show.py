@@ -31,9 +31,10 @@ MAX_NEW_MOVES = 200
 State = tuple[Record, list[Record]]
 
 
-def show(seconds: float | None, http: str | None) -> None:
+def show(seconds: float | None, listen: tuple[str, int] | None) -> None:
     """Run until the view has been up for `seconds`, or until Ctrl-C."""
-    http = http or f"{HOST}:{free_port()}"
+    host, port = listen or (HOST, 0)
+    http = f"{f'[{host}]' if ':' in host else host}:{port or free_port()}"
     print("Starting Apache Kafka...", file=sys.stderr)
     with Broker() as broker:
         print(f"Kafka is ready at {broker.address}", flush=True)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-from rich.console import Console, ConsoleOptions, RenderResult
+from rich.console import Console, ConsoleOptions, RenderableType, RenderResult
 from rich.rule import Rule
 from rich.table import Table
 from rich.text import Text
@@ -80,7 +80,7 @@ class Screen:
         chart_height = min(spare // 2, 6)
         frame = Table.grid()
         frame.add_column(width=width, no_wrap=True, overflow="crop")
-        for part in (
+        parts: tuple[RenderableType, ...] = (
             self._title(),
             _heading("Placement"),
             self._placement(width),
@@ -89,7 +89,8 @@ class Screen:
             _heading("Latest moves"),
             *self._latest(min(spare - chart_height, SHOWN_MOVES)),
             Text(self._footer, "dim"),
-        ):
+        )
+        for part in parts:
             frame.add_row(part)
         yield frame
 

@@ -1,0 +1,173 @@
+"""Break a loaded pipeline at random, and check that nothing was lost, repeated or changed.
+
+    python benchmarks/soak.py [--seed N] [--faults 200] [--requests 20000000]
+
+The seed fixes the faults and the order of their victims. Where in the work each one lands is up
+to the machine.
+"""
+
+import argparse
+import math
+import random
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+import psutil
+
+from support.faults import LOAD_SETTINGS, Load, RelayedBroker, check_exact
+from support.kafka import Worker, create_topic, wait_until
+
+GROUP = "soak"
+PARTITIONS = 6
+SESSION_SECONDS = 6
+PATIENCE_SECONDS = 180
+
+FAULTS = {
+    "kill": 30,
+    "stop": 40,
+    "pause": 40,
+    "freeze": 16,
+    "cut": 32,
+    "lose_answers": 32,
+    "kill_all": 4,
+    "restart_broker": 3,
+    "kill_broker": 3,
+}
+"""The methods of `Soak`, each with how often it comes in 200 faults."""
+
+
+class Soak:
+    def __init__(self, kafka, folder, fleets, seed):
+        self.kafka, self.folder, self.random = kafka, folder, random.Random(seed)
+        self.topic = create_topic(kafka.address, PARTITIONS)
+        # One fleet in five lets its demand fade, so that the clock and its ticks are at stake too.
+        self.timed = [f"f{number:03}" for number in range(0, fleets, 5)]
+        table = '[fleets.{}]\ndemand = "decay:5m"\nalpha = 1.01\nbeta = 100\n'
+        (folder / "soak.toml").write_text("".join(map(table.format, self.timed)))
+        self.workers = [self.start(number) for number in range(3)]
+        self.largest = 0
+
+    def start(self, number):
+        words = ["--broker", self.kafka.relayed, "--topic", self.topic, "--group", GROUP]
+        words += ["--partitions", PARTITIONS, "--config", self.folder / "soak.toml", *LOAD_SETTINGS]
+        return Worker(words, self.folder / f"worker-{number}.log")
+
+    def kill(self, victim):
+        self.workers[victim].kill()
+        self.workers[victim] = self.start(victim)
+
+    def stop(self, victim):
+        self.up(self.workers[victim])
+        status = self.workers[victim].stop()
+        assert status == 0, f"SIGTERM ended worker {victim} with {status}"
+        self.workers[victim] = self.start(victim)
+
+    def pause(self, victim, seconds=None):
+        self.workers[victim].freeze()
+        time.sleep(seconds or self.random.uniform(0.3, 2.5))
+        self.workers[victim].thaw()
+
+    def freeze(self, victim):
+        self.pause(victim, SESSION_SECONDS + self.random.uniform(0, 4))
+
+    def cut(self, _):
+        self.kafka.cut()
+
+    def lose_answers(self, _):
+        self.kafka.cut(deaf_seconds=self.random.uniform(0.1, 0.8))
+
+    def kill_all(self, _):
+        for victim in range(len(self.workers)):
+            self.kill(victim)
+
+    def restart_broker(self, _, end=RelayedBroker.stop):
+        # A worker that finds no broker as it starts says so and exits, as it should.
+        for worker in self.workers:
+            self.up(worker)
+        end(self.kafka)
+        self.kafka.start()
+
+    def kill_broker(self, victim):
+        self.restart_broker(victim, RelayedBroker.kill)
+
+    def up(self, worker):
+        worker.wait_for(lambda: worker.get("/readyz")[0] == 200, "a worker", PATIENCE_SECONDS)
+
+    def recover(self, load, share):
+        """Wait until this share of the fleets has counted requests sent since the fault."""
+        sent = dict(zip(load.fleets, load.counts.sum(axis=1).tolist(), strict=True))
+        recovered = set()
+
+        def enough():
+            for number, worker in enumerate(self.workers):
+                assert worker.status() is None, f"worker {number} ended by itself"
+                for sample in worker.samples("steadyfleet_requests_total"):
+                    fleet = sample.labels["fleet"]
+                    if fleet in sent and sample.value >= sent[fleet]:
+                        recovered.add(fleet)
+                self.largest = max(self.largest, psutil.Process(worker.pid).memory_info().rss)
+            return len(recovered) >= share * len(sent)
+
+        wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS)
+
+    def inflict(self, load, count):
+        deck = [name for name, times in FAULTS.items() for _ in range(times)]
+        faults = self.random.sample(deck * math.ceil(count / len(deck)), count)
+        self.recover(load, 1)
+        began = time.monotonic()
+        for done, fault in enumerate(faults):
+            # Spread the requests over the faults that are left, however long those take.
+            pace = (time.monotonic() - began + 20) / (done + 5)
+            load.rate = (load.total - load.sent) / ((count - done + 2) * pace)
+            victim = self.random.randrange(len(self.workers))
+            seconds = time.monotonic() - began
+            print(f"{seconds:6.0f} s {load.sent:>12,} sent  {done + 1:3} {fault} ({victim})")
+            getattr(self, fault)(victim)
+            # One fault in four is followed by the next in the middle of its recovery.
+            if self.random.random() < 0.75:
+                self.recover(load, 1)
+            time.sleep(self.random.uniform(0, 0.5))
+        return Counter(faults)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--seed", type=int, default=random.randrange(10**6))
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--fleets", type=int, default=100)
+    parser.add_argument("--requests", type=int, default=20_000_000)
+    args = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    folder, began = Path(tempfile.mkdtemp(prefix="steadyfleet-soak-")), time.monotonic()
+    print(f"Seed {args.seed}. If it fails, the workers' logs stay in {folder}.")
+    with RelayedBroker() as kafka:
+        soak = Soak(kafka, folder, args.fleets, args.seed)
+        try:
+            with Load(
+                kafka.address, soak.topic, args.fleets, 5000, args.requests, args.seed
+            ) as load:
+                faults = soak.inflict(load, args.faults)
+                load.rate = 100_000
+                load.finish()
+            moves = check_exact(kafka.address, GROUP, load, soak.timed, PATIENCE_SECONDS)
+        finally:
+            for worker in soak.workers:
+                worker.kill()
+    shutil.rmtree(folder)
+    print(", ".join(f"{count} {fault}" for fault, count in faults.most_common()))
+    print(
+        f"Passed in {(time.monotonic() - began) / 60:.1f} min: {faults.total()} faults,"
+        f" {args.fleets} fleets, {load.sent:,} requests and {load.broken:,} bad records counted"
+        f" once, {moves:,} moves as the journal's replay gives them."
+        f" The largest worker took {soak.largest / 1e6:.0f} MB."
+    )
+
+
+if __name__ == "__main__":
+    main()

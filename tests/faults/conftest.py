@@ -1,0 +1,26 @@
+import pytest
+
+from support.kafka import create_topic, unique
+
+
+class Pipeline:
+    """One group's workers on a topic of its own."""
+
+    def __init__(self, broker, workers, partitions, login, **topic):
+        self.broker, self.group = broker, unique("g")
+        self.topic = create_topic(broker, partitions, **topic)
+        self._workers = workers
+        self._flags, self._variables = login or (["--broker", broker], {})
+
+    def start(self, *words, **options):
+        """Start a worker, with four servers unless the words say otherwise."""
+        own = ["--topic", self.topic, "--group", self.group, "--partitions", 3, "--servers", 4]
+        return self._workers.start(*self._flags, *own, *words, env=self._variables, **options)
+
+
+@pytest.fixture
+def pipeline(workers):
+    """Makes a `Pipeline` on the broker that it is given."""
+    return lambda broker, partitions=1, login=None, **topic: Pipeline(
+        broker, workers, partitions, login, **topic
+    )
