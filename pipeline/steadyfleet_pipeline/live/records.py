@@ -4,6 +4,9 @@ from typing import Any
 
 from msgspec import Struct
 
+CHECKPOINT, REPLY = ("checkpoint", ""), ("reply", "")
+"""The kind and name of these documents. A head or a report has its fleet's name."""
+
 
 class Head(Struct, kw_only=True):
     """Where a fleet's servers should be. A reader of this needs no old move."""

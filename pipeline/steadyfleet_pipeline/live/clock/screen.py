@@ -108,7 +108,7 @@ class Screen:
 
     def _judge(self, rows: Times, wall: int, waiting: bool, last: bool) -> bool | None:
         """Whether the first of these times is real. None while more witnesses may settle it."""
-        time, *after = rows.tolist()
+        time, after = int(rows[0]), [int(other) for other in rows[1:]]
         first, future = self.clock == NO_TIME, time > wall + JUMP_MS
         if future and self._trusted(wall):
             return False

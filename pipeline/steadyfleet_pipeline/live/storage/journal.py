@@ -46,7 +46,9 @@ class Column(Struct, array_like=True):
         if not self.width:
             return np.arange(self.base, self.base + count, dtype=np.int64)
         kind = "<i8" if self.width == 8 else f"<u{self.width}"
-        return np.add(np.frombuffer(self.data, kind, count), self.base, dtype=np.int64)
+        values = np.frombuffer(self.data, kind, count).astype(np.int64)
+        values += self.base
+        return values
 
 
 class Table(Struct, omit_defaults=True):

@@ -1,0 +1,48 @@
+"""Read requests from Kafka, and publish server moves.
+
+Start more copies to share the work and to stand by for each other.
+"""
+
+import argparse
+
+from steadyfleet_pipeline.settings import config as configuration
+from steadyfleet_pipeline.settings.fleet_options import FLEET
+from steadyfleet_pipeline.settings.input_options import INPUT
+from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC
+from steadyfleet_pipeline.settings.options import add_options
+from steadyfleet_pipeline.settings.run_options import GROUP, LOG, RUN, STORAGE
+
+USAGE = "%(prog)s --broker HOST:PORT --topic TOPIC --servers K [OPTIONS]"
+
+EXAMPLES = """\
+  steadyfleet run --topic gateway --node-field model --servers 40 --capacity 4/1s
+  steadyfleet run --broker kafka:9092 --topic requests --servers 12 --http 0.0.0.0:9464
+  steadyfleet run --config fleets.toml --log-format json
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_options(parser, TOPIC, FLEET, INPUT, RUN, GROUP, STORAGE, KAFKA, LOG)
+
+
+def run(args: argparse.Namespace) -> int:
+    config = configuration.load(args)
+
+    import asyncio
+    import logging
+
+    from steadyfleet_pipeline.errors import Failure
+    from steadyfleet_pipeline.live import worker
+    from steadyfleet_pipeline.live.setup import Setup
+    from steadyfleet_pipeline.monitor import logs
+
+    setup = Setup.from_config(config)
+    logs.set_up(config["log-format"])
+    try:
+        asyncio.run(worker.run(setup))
+    except Failure as failure:
+        if config["log-format"] != "json":
+            raise
+        logging.getLogger(__name__).critical("%s", failure)
+        return failure.status
+    return 0

@@ -1,0 +1,208 @@
+"""Looking at a running fleet and giving it commands, through Kafka alone."""
+
+import asyncio
+import contextlib
+import uuid
+from collections.abc import AsyncGenerator, AsyncIterator
+from typing import Any, Self, TypeVar
+
+import msgspec
+from aiokafka import errors
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
+from steadyfleet_pipeline.live.records import CHECKPOINT, REPLY, Checkpoint, Head, Reply, Report
+from steadyfleet_pipeline.live.storage import journal
+from steadyfleet_pipeline.live.storage.journal import Action, Command
+from steadyfleet_pipeline.live.storage.kafka import (
+    PRODUCER,
+    KafkaReader,
+    following,
+    may_pass,
+    opened,
+)
+from steadyfleet_pipeline.live.storage.log import backwards
+from steadyfleet_pipeline.live.storage.pieces import Name, Shelf, latest
+from steadyfleet_pipeline.live.storage.topics import Topics, shard_of
+from steadyfleet_pipeline.settings.options import suggestion
+
+MAX_MOVES_SEARCHED = 200_000
+"""How far back, among other fleets' moves, a fleet's latest ones are looked for."""
+RETRY_SECONDS = 0.5
+
+Document = TypeVar("Document")
+
+
+class Client:
+    """Use it as `async with`. Before the first worker has started, it simply finds no fleet."""
+
+    def __init__(self, connection: Connection, group: str = "steadyfleet") -> None:
+        self._connection, self._topics = connection, Topics(group)
+        self._partitions: int | None = None
+        self._readers: dict[int, KafkaReader] = {}
+        self._turn = asyncio.Lock()
+
+    async def __aenter__(self) -> Self:
+        await self._count()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._forget()
+
+    async def head(self, fleet: str) -> Head | None:
+        return (await self._find(("head", fleet), Head))[0]
+
+    async def report(self, fleet: str) -> Report | None:
+        return (await self._find(("report", fleet), Report))[0]
+
+    async def summary(self, fleet: str) -> dict[str, Any] | None:
+        report = await self.report(fleet)
+        return report.summary if report else None
+
+    async def fleets(self) -> list[str]:
+        names = []
+        for shard in range(await self._count() or 0):
+            async with self._reader(shard) as reader:
+                shelf = await latest(reader, "heads", CHECKPOINT.__eq__, lambda s: CHECKPOINT in s)
+            if checkpoint := shelf.get(CHECKPOINT, Checkpoint):
+                names += checkpoint.fleets
+        return sorted(names)
+
+    async def missing(self, fleet: str) -> Failure:
+        """What to tell someone who asked for a fleet that is not there."""
+        fleets, where = await self.fleets(), f"in group {self._topics.group!r}"
+        if not fleets:
+            return Failure(
+                f"there is no fleet {where} at {self._connection.broker} yet."
+                " Start `steadyfleet run`, or check --group."
+            )
+        listed = ", ".join(map(repr, fleets[:10])) + (" and more" if len(fleets) > 10 else "")
+        hint = suggestion(repr(fleet), map(repr, fleets)) or f" Give --fleet one of {listed}."
+        return Failure(f"there is no fleet {fleet!r} {where}.{hint}")
+
+    async def moves(self, fleet: str, count: int = 10) -> list[dict[str, Any]]:
+        """A fleet's latest moves, oldest first."""
+        found: dict[int, dict[str, Any]] = {}
+        key, searched = fleet.encode(), 0
+        if not count or not (partitions := await self._count()):
+            return []
+        async with self._reader(shard_of(fleet, partitions)) as reader:
+            async for records, whole in backwards(reader, "moves"):
+                searched += len(records)
+                for record in records:
+                    if record.key == key and record.value:
+                        move = msgspec.json.decode(record.value)
+                        found[move["seq"]] = move
+                if whole and (len(found) >= count or 1 in found or searched > MAX_MOVES_SEARCHED):
+                    break
+        return [found[seq] for seq in sorted(found)[-count:]]
+
+    async def follow(self, fleet: str) -> AsyncIterator[Head]:
+        """The present head, once there is one, and then the latest. It rides out outages."""
+        name = ("head", fleet)
+        while True:
+            try:
+                head, offsets = await self._find(name, Head)
+                if head:
+                    yield head
+                if offsets:
+                    async with contextlib.aclosing(self._watch(name, Head, offsets)) as stream:
+                        async for heads in stream:
+                            yield heads[-1]
+            except Exception as error:
+                if not may_pass(error):
+                    raise
+                await self._forget()
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def command(
+        self, fleet: str, action: Action, timeout: float = 30, **arguments: Any
+    ) -> Reply:
+        """Put a command in the journal, and wait for its effect."""
+        command = Command(id=uuid.uuid4().hex, fleet=fleet, action=action, **arguments)
+        if len(value := journal.encode(command)) > journal.MAX_BYTES:
+            raise Failure(f"the command is over {journal.MAX_BYTES:,} bytes. Name fewer nodes.")
+        head, offsets = await self._find(("head", fleet), Head)
+        if head is None:
+            raise await self.missing(fleet)
+        (shard,), sent = offsets, False
+        try:
+            async with asyncio.timeout(timeout):
+                async with opened(self._connection.producer(**PRODUCER)) as producer:
+                    await producer.send_and_wait(self._topics.journal, value, partition=shard)
+                sent = True
+                reply = await self._reply(command.id, offsets)
+        except errors.KafkaError as error:
+            raise self._connection.failure(error) from None
+        except TimeoutError:
+            if not sent:
+                raise Unreachable(
+                    f"Kafka did not confirm the command in {timeout:g} s. It may still take effect:"
+                    " check with `steadyfleet status`."
+                ) from None
+            raise Failure(
+                f"no worker answered in {timeout:g} s. The command is in the journal, and takes"
+                " effect when one runs. Check that `steadyfleet run` is up."
+            ) from None
+        if reply.refusal:
+            raise Failure(f"refused: {reply.refusal}")
+        return reply
+
+    async def _reply(self, id_: str, offsets: dict[int, int]) -> Reply:
+        async with contextlib.aclosing(self._watch(REPLY, Reply, offsets)) as stream:
+            async for replies in stream:
+                for reply in replies:
+                    if reply.id == id_:
+                        return reply
+        raise TimeoutError
+
+    async def _watch(
+        self, name: Name, kind: type[Document], offsets: dict[int, int]
+    ) -> AsyncGenerator[list[Document], None]:
+        shelf = Shelf(name.__eq__)
+        source = following(self._connection, self._topics.heads, offsets)
+        async with contextlib.aclosing(source) as stream:
+            async for _, records in stream:
+                found = (shelf.get(name, kind) for record in records if shelf.add(record))
+                if documents := [document for document in found if document]:
+                    yield documents
+
+    async def _find(
+        self, name: Name, kind: type[Document]
+    ) -> tuple[Document | None, dict[int, int]]:
+        """A fleet's latest document, and the partition and offset from which newer ones come."""
+        if not (partitions := await self._count()):
+            return None, {}
+
+        def enough(shelf: Shelf) -> bool:
+            checkpoint = shelf.get(CHECKPOINT, Checkpoint)
+            return name in shelf or (checkpoint is not None and name[1] not in checkpoint.fleets)
+
+        shard = shard_of(name[1], partitions)
+        async with self._reader(shard) as reader:
+            _, end = await reader.bounds("heads")
+            shelf = await latest(reader, "heads", (name, CHECKPOINT).__contains__, enough, end)
+        return shelf.get(name, kind), {shard: end}
+
+    async def _count(self) -> int | None:
+        if self._partitions is None:
+            existing = await self._connection.topics()
+            if self._topics.moves in existing:
+                self._partitions = existing.get(self._topics.heads)
+        return self._partitions
+
+    @contextlib.asynccontextmanager
+    async def _reader(self, shard: int) -> AsyncIterator[KafkaReader]:
+        async with self._turn:
+            if shard not in self._readers:
+                self._readers[shard] = KafkaReader(self._connection, self._topics, shard)
+            try:
+                yield self._readers[shard]
+            except (errors.KafkaError, TimeoutError) as error:
+                await self._forget()
+                cause = errors.KafkaTimeoutError() if isinstance(error, TimeoutError) else error
+                raise self._connection.failure(cause) from None
+
+    async def _forget(self) -> None:
+        readers, self._readers, self._partitions = self._readers, {}, None
+        await asyncio.gather(*(reader.close() for reader in readers.values()))

@@ -1,0 +1,98 @@
+"""Telling of rejected records: a copy of each on a topic, and the first of each kind in the log.
+
+The count that matters goes through the journal. So copies may be dropped, and never hold intake up.
+"""
+
+import asyncio
+import logging
+import time
+from bisect import bisect_left
+from collections import Counter, deque
+
+import msgspec
+
+from steadyfleet_pipeline.kafka.connection import Connection
+from steadyfleet_pipeline.live.intake.intake import Read
+from steadyfleet_pipeline.live.storage.kafka import PATIENCE_SECONDS, PRODUCER, opened
+from steadyfleet_pipeline.monitor.alarm import Alarm
+from steadyfleet_pipeline.monitor.vitals import Vitals
+
+log = logging.getLogger(__name__)
+
+MAX_VALUE_BYTES = 1024
+MAX_WAITING = 20_000
+MAX_NOTES = 100
+REPEAT_SECONDS = 600
+RETRY_SECONDS = 5
+
+
+class Rejects:
+    def __init__(self, connection: Connection, topic: str, vitals: Vitals) -> None:
+        self._connection, self._topic, self._vitals = connection, topic, vitals
+        self._waiting: deque[bytes] = deque()
+        self._more, self.idle = asyncio.Event(), asyncio.Event()
+        self.idle.set()
+        self._told: dict[str, float] = {}
+        self.alarm = Alarm(f"The warnings above, and the topic {topic}, say why.")
+
+    def add(self, topic: str, partition: int, read: Read) -> None:
+        batch, records = read.batch, read.records
+        self.alarm.count(len(batch), Counter(one.reason for one in batch.rejections))
+        for note in batch.notes:
+            if len(self._told) < MAX_NOTES and self._is_news(note.text):
+                log.info("%s[%d]: %s", topic, partition, note.text)
+        for one in {one.reason: one for one in reversed(batch.rejections)}.values():
+            if self._is_news(one.reason):
+                where = f"{topic}[{partition}] offset {one.origin}"
+                log.warning("Rejected as %s, at %s: %s", one.reason, where, one.detail)
+        room = MAX_WAITING - len(self._waiting)
+        self._vitals.uncopied_records += len(batch.rejections[room:])
+        for one in batch.rejections[:room]:
+            value = records[bisect_left(records, one.origin, key=lambda r: r.offset)].value
+            text = (value or b"")[:MAX_VALUE_BYTES].decode(errors="backslashreplace")
+            copy = {
+                "topic": topic,
+                "partition": partition,
+                "offset": one.origin,
+                "reason": one.reason,
+                "detail": one.detail.encode(errors="backslashreplace").decode(),
+                "value": None if value is None else text,
+                "bytes": len(value or b""),
+            }
+            self._waiting.append(msgspec.json.encode(copy))
+        if self._waiting:
+            self.idle.clear()
+            self._more.set()
+
+    async def run(self) -> None:
+        """Send the copies, with a producer of their own that is made when first needed."""
+        while True:
+            await self._more.wait()
+            try:
+                async with opened(self._connection.producer(**PRODUCER)) as producer:
+                    while await self._more.wait():
+                        async with asyncio.timeout(PATIENCE_SECONDS):
+                            copies = list(self._waiting)
+                            sends = [await producer.send(self._topic, copy) for copy in copies]
+                            await asyncio.gather(*sends)
+                        self._done_with(len(copies))
+            except Exception as error:
+                if self._is_news(self._topic):
+                    log.warning("Cannot copy rejected records to %s: %r.", self._topic, error)
+                self._vitals.uncopied_records += len(self._waiting)
+                self._done_with(len(self._waiting))
+                await asyncio.sleep(RETRY_SECONDS)
+
+    def _done_with(self, count: int) -> None:
+        for _ in range(count):
+            self._waiting.popleft()
+        if not self._waiting:
+            self._more.clear()
+            self.idle.set()
+
+    def _is_news(self, kind: str) -> bool:
+        now = time.monotonic()
+        if kind in self._told and now - self._told[kind] < REPEAT_SECONDS:
+            return False
+        self._told[kind] = now
+        return True

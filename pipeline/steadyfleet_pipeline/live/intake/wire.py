@@ -1,0 +1,162 @@
+"""Two things that aiokafka 0.14 does not offer, built on its insides. Its version is pinned.
+
+One is a topic's id. The other is records as its C decoder leaves them: wrapping each in a
+`ConsumerRecord` costs more than all the rest of the pipeline.
+"""
+
+import asyncio
+import functools
+import weakref
+from collections import OrderedDict
+from io import BytesIO
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, errors
+from aiokafka.consumer.fetcher import FetchResult
+from aiokafka.protocol.api import Request, RequestStruct, Response
+from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.protocol.types import (
+    Boolean,
+    CompactArray,
+    CompactString,
+    Int16,
+    Int32,
+    Schema,
+    TaggedFields,
+)
+
+ANSWER_SECONDS = 3
+MAX_RECORDS = 32_768
+"""From one partition at a time, give or take a batch."""
+_NO_ID = bytes(16)
+_TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
+
+
+class _Id:
+    @staticmethod
+    def encode(value: bytes) -> bytes:
+        return value
+
+    @staticmethod
+    def decode(data: BytesIO) -> bytes:
+        return data.read(len(_NO_ID))
+
+
+class _MetadataResponse(Response):  # type: ignore[misc]
+    API_KEY, API_VERSION = 3, 10
+    SCHEMA = Schema(
+        ("throttle_time_ms", Int32),
+        (
+            "brokers",
+            CompactArray(
+                ("id", Int32), ("host", _TEXT), ("port", Int32), ("rack", _TEXT),
+                ("tags", TaggedFields),
+            ),
+        ),
+        ("cluster_id", _TEXT),
+        ("controller_id", Int32),
+        (
+            "topics",
+            CompactArray(
+                ("error_code", Int16), ("name", _TEXT), ("id", _Id), ("internal", Boolean),
+                (
+                    "partitions",
+                    CompactArray(
+                        ("error_code", Int16), ("index", Int32), ("leader", Int32),
+                        ("epoch", Int32), ("replicas", _NUMBERS), ("in_sync", _NUMBERS),
+                        ("offline", _NUMBERS), ("tags", TaggedFields),
+                    ),
+                ),
+                ("operations", Int32), ("tags", TaggedFields),
+            ),
+        ),
+        ("operations", Int32),
+        ("tags", TaggedFields),
+    )  # fmt: skip
+
+
+class _MetadataStruct(RequestStruct):  # type: ignore[misc]
+    API_KEY, API_VERSION, FLEXIBLE_VERSION, RESPONSE_TYPE = 3, 10, True, _MetadataResponse
+    SCHEMA = Schema(
+        ("topics", CompactArray(("id", _Id), ("name", _TEXT), ("tags", TaggedFields))),
+        ("create", Boolean),
+        ("cluster_operations", Boolean),
+        ("topic_operations", Boolean),
+        ("tags", TaggedFields),
+    )
+
+
+class _MetadataWithIds(Request[_MetadataStruct]):  # type: ignore[misc]
+    API_KEY = 3
+
+    def __init__(self, topics: tuple[str, ...]) -> None:
+        self._topics = topics
+
+    def build(self, struct: Any) -> Any:
+        return struct([(_NO_ID, name, {}) for name in self._topics], False, False, False, {})
+
+
+async def describe(
+    consumer: AIOKafkaConsumer, topics: tuple[str, ...]
+) -> dict[str, tuple[str, int]]:
+    """The id and partition count of those topics that exist. It creates none."""
+    client, problem = consumer._client, Exception()
+    for broker in sorted(client.cluster.brokers()):
+        try:
+            async with asyncio.timeout(ANSWER_SECONDS):
+                try:
+                    answer = await client.send(broker.nodeId, _MetadataWithIds(topics))
+                    found = [(t[1], t[2].lstrip(b"\0").hex(), t[4]) for t in answer.topics]
+                except NotImplementedError:
+                    answer = await client.send(broker.nodeId, MetadataRequest(list(topics), False))
+                    found = [(t[1], "", t[3]) for t in answer.topics]
+            return {name: (id_, len(partitions)) for name, id_, partitions in found if partitions}
+        except (errors.KafkaError, TimeoutError) as error:
+            problem = error
+    raise errors.KafkaConnectionError(repr(problem))
+
+
+async def committed(consumer: AIOKafkaConsumer, partitions: list[Any]) -> dict[Any, Any]:
+    """The group's offsets with their metadata, which `consumer.committed` leaves out."""
+    return dict(await consumer._coordinator.fetch_committed_offsets(partitions))
+
+
+async def refresh_metadata(consumer: AIOKafkaConsumer) -> None:
+    await consumer._client.force_metadata_update()
+
+
+def skip_wrapping(consumer: AIOKafkaConsumer) -> None:
+    """Make this started, read_committed consumer's `getmany` give raw records."""
+    consumer._fetcher._records = _Results(consumer._fetcher._records)
+
+
+class _Results(OrderedDict[Any, Any]):
+    def __setitem__(self, partition: Any, result: Any) -> None:
+        if type(result) is FetchResult:
+            result.getall = functools.partial(_raw_records, weakref.proxy(result))
+        super().__setitem__(partition, result)
+
+
+def _raw_records(result: Any, _: None) -> list[Any]:
+    """Stands in for `FetchResult.getall`, with a limit of its own."""
+    if not result.check_assignment(result._topic_partition) or not result.has_more():
+        return []
+    fetched, records = result._partition_records, list[Any]()
+    while fetched._records.has_next() and len(records) < MAX_RECORDS:
+        batch = fetched._records.next_batch()
+        if not batch.validate_crc():
+            raise errors.CorruptRecordException(f"Invalid CRC - {result._topic_partition}")
+        fetched._consume_aborted_up_to(batch.base_offset)
+        if batch.is_control_batch:
+            if fetched._contains_abort_marker(batch):
+                fetched._aborted_producers.discard(batch.producer_id)
+        elif not (batch.is_transactional and batch.producer_id in fetched._aborted_producers):
+            if batch.base_offset >= fetched.next_fetch_offset:
+                records += batch
+            else:
+                records += (each for each in batch if each.offset >= fetched.next_fetch_offset)
+        fetched.next_fetch_offset = max(fetched.next_fetch_offset, batch.next_offset)
+    result._update_position()
+    if not fetched._records.has_next():
+        result._partition_records = None
+    return records

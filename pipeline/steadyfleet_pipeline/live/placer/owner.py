@@ -1,0 +1,240 @@
+"""The owner of one journal partition: how it takes over, and the order in which it commits."""
+
+import itertools
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+
+from steadyfleet_pipeline.live.placer.recovery import LATEST, Recovery
+from steadyfleet_pipeline.live.placer.shard import Outbox, Shard
+from steadyfleet_pipeline.live.records import CHECKPOINT, REPLY, Checkpoint, Head, Report
+from steadyfleet_pipeline.live.storage.log import Outgoing, Reader, Record, Writer
+from steadyfleet_pipeline.live.storage.pieces import cut
+from steadyfleet_pipeline.output.records import move_record, summary_record
+from steadyfleet_pipeline.settings.fleets import Costs
+
+log = logging.getLogger(__name__)
+
+PROGRESS_SECONDS = 0.2
+"""Moves and replies are committed at once. Mere progress waits this long, or for this much:"""
+PROGRESS_OFFSETS = 400_000
+HEARTBEAT_SECONDS = 5
+SNAPSHOT_SECONDS = 5
+MAX_SNAPSHOT_SECONDS = 600
+ERAS = 7
+"""Snapshots put by for each span of the journal's retention. Two more outlive it."""
+
+_encode = msgspec.json.encode
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What an owner takes from its worker."""
+
+    costs: Costs
+    now: Callable[[], float]
+    """The wall clock, in seconds. It paces publishing and never bears on a move."""
+    retention_seconds: float
+    accept_loss: bool = False
+
+
+@dataclass(slots=True)
+class Chore:
+    """Work that is done less often the more it costs."""
+
+    done_at: float = 0
+    cost: float = 0
+
+
+@dataclass(slots=True)
+class Committed:
+    """What one transaction made visible."""
+
+    outbox: Outbox
+    reports: dict[str, Report] = field(default_factory=dict)
+    snapshot_bytes: int | None = None
+
+
+class Owner:
+    """Folds the journal and publishes the results. After any error, make a new one."""
+
+    def __init__(self, reader: Reader, writer: Writer, terms: Terms, where: str) -> None:
+        self.shard = Shard(terms.costs)
+        self._reader, self._writer, self._terms, self._where = reader, writer, terms, where
+        self._reports: dict[str, Report] = {}
+        self._unreported: set[str] = set()
+        self._by_reason: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._sound = True
+        self._committed_at = self._heartbeat_at = self._fold_seconds = 0.0
+        self._reporting, self._saving = Chore(), Chore()
+        self._saved_offset: int | None = None
+        self._era = -1
+
+    async def take_over(self, on_progress: Callable[[], None] = lambda: None) -> None:
+        """Confirm, fence, and only then read, so that nothing is published behind our back.
+
+        Kafka favours whoever fenced last. Confirming first keeps a worker that has lost the
+        partition from fencing its successor more than once.
+        """
+        await self._writer.confirm()
+        await self._writer.fence()
+        terms = self._terms
+        recovery = Recovery(self._reader, terms.costs, self._where, terms.accept_loss, on_progress)
+        self.shard = await recovery.run()
+        if recovery.checkpoint and not recovery.altered:
+            self._saved_offset, self._era = -1, recovery.checkpoint.era
+            self._saving.done_at = terms.now()
+
+    def fold(self, records: Sequence[Record]) -> None:
+        began = self._terms.now()
+        sound, self._sound = self._sound, False
+        self.shard.fold(records)
+        self._sound = sound
+        self._fold_seconds += abs(self._terms.now() - began)
+
+    def due(self) -> bool:
+        """Whether to commit now."""
+        outbox, waited = self.shard.outbox, self._since(self._committed_at)
+        if outbox.moves or outbox.replies or outbox.ordered or outbox.offsets >= PROGRESS_OFFSETS:
+            return True
+        if waited >= PROGRESS_SECONDS and (outbox.offsets or outbox.foreign):
+            return True
+        if (outbox.counted or self._unreported) and self._reports_due():
+            return True
+        return bool(self.shard.fleets) and self._heartbeat_due()
+
+    async def commit(self, snapshot: bool = False) -> Committed:
+        """Publish all that has been folded. This is the pipeline's one commit order.
+
+        Before it, intake has (a) written rows to the journal and awaited every write, and later
+        (b) committed its input offsets. A crash between the two sends rows again, and `Lane`
+        drops them by offset. Then, here:
+
+        1. Take the moves, heads, snapshot and checkpoint at one instant. Folding may go on.
+        2. Begin a transaction.
+        3. Send them, the checkpoint last, and await every send: aiokafka would commit past one
+           that failed.
+        4. Commit. Only then does the caller show the new figures.
+
+        After a crash before 4, the next owner's fence aborts the transaction. It restores up to
+        the previous checkpoint and decides the rest again, and no reader saw the first attempt.
+        After a crash during 4, the fence waits for the outcome, which the checkpoint then tells.
+        After 4, the next owner folds up to this checkpoint without publishing.
+        """
+        committed, records = self._prepare(snapshot)  # 1
+        await self._writer.begin()  # 2
+        await self._writer.send(records)  # 3
+        await self._writer.commit()  # 4
+        return committed
+
+    def _prepare(self, snapshot: bool) -> tuple[Committed, Iterable[Outgoing]]:
+        if not self._sound:
+            raise RuntimeError("a fold was broken off, and half a record must not be published")
+        shard, now = self.shard, self._terms.now()
+        outbox, shard.outbox = shard.outbox, Outbox()
+        committed = Committed(outbox)
+        if outbox.foreign:
+            log.warning("%s: skipped %d records that are not ours.", self._where, outbox.foreign)
+        moved = {move.fleet for move in outbox.moves}
+        for move in outbox.moves:
+            self._by_reason[move.fleet][move.reason] += 1
+        self._unreported |= outbox.counted | moved
+        heads = moved | outbox.ordered
+        if snapshot or self._heartbeat_due():
+            heads, self._heartbeat_at = set(shard.fleets), now
+            committed.reports = self._report(heads)
+        elif outbox.ordered or self._reports_due():
+            committed.reports = self._report(self._unreported | outbox.ordered)
+        documents = [
+            *(("head", name, self._head(name, now)) for name in sorted(heads)),
+            *(("report", name, report) for name, report in committed.reports.items()),
+            *((*REPLY, reply) for reply in outbox.replies),
+        ]
+        saved: Iterable[Outgoing] = ()
+        if snapshot or self._snapshot_due():
+            committed.snapshot_bytes, saved = self._snapshot()
+        marks = {reader: lane.marks() for reader, lane in shard.lanes.items()}
+        fleets = list(shard.fleets)
+        checkpoint = Checkpoint(offset=shard.offset, fleets=fleets, marks=marks, era=self._era)
+        self._committed_at = now
+        return committed, itertools.chain(
+            (Outgoing("moves", m.fleet.encode(), _encode(move_record(m))) for m in outbox.moves),
+            saved,
+            *(
+                cut("heads", kind, name, _encode(document))
+                for kind, name, document in (*documents, (*CHECKPOINT, checkpoint))
+            ),
+        )
+
+    def _head(self, name: str, now: float) -> Head:
+        fleet, controls = self.shard.fleets[name], self._reports[name].summary
+        return Head(
+            fleet=name,
+            seq=fleet.moves,
+            offset=self.shard.offset,
+            servers=fleet.settings.rule.servers,
+            placement=fleet.placement,
+            paused=controls["paused"],
+            drained=controls["drained"],
+            pinned=controls["pinned"],
+            restricted=self.shard.ledgers[name].restricted,
+            moves_by_reason=dict(self._by_reason[name]),
+            written=int(now * 1000),
+        )
+
+    def _report(self, names: set[str]) -> dict[str, Report]:
+        began, reports = self._terms.now(), {}
+        for name in sorted(names):
+            fleet = self.shard.fleets[name]
+            summary, rule = fleet.summary(), fleet.settings.rule
+            self._by_reason[name] = Counter(summary.moves_by_reason)
+            capacity = None
+            if rule.capacity is not None:
+                own = {node: n.capacity for node, n in rule.nodes.items() if n.capacity}
+                extra = ((c - rule.capacity) * summary.placement.get(n, 0) for n, c in own.items())
+                capacity = float(rule.capacity * rule.servers + sum(extra))
+            reports[name] = Report(
+                summary=summary_record(summary, self.shard.ledgers[name].rejected),
+                settings=fleet.settings.to_dict(),
+                in_effect=fleet.settings.in_effect(),
+                capacity=capacity,
+                clock=summary.time,
+                written=int(began * 1000),
+            )
+        self._reports |= reports
+        self._unreported -= names
+        self._reporting = Chore(self._terms.now(), self._since(began))
+        return reports
+
+    def _snapshot(self) -> tuple[int, Iterator[Outgoing]]:
+        began = self._terms.now()
+        data, names = self.shard.save(), [LATEST[1]]
+        if (era := int(began * ERAS // self._terms.retention_seconds)) != self._era:
+            self._era = era
+            names.insert(0, f"era-{era % (ERAS + 2)}")
+        self._saving = Chore(self._terms.now(), self._since(began))
+        self._saved_offset, self._fold_seconds = self.shard.offset, 0
+        return len(data), (piece for name in names for piece in cut("state", LATEST[0], name, data))
+
+    def _since(self, moment: float) -> float:
+        return abs(self._terms.now() - moment)  # The wall clock may be set back.
+
+    def _reports_due(self) -> bool:
+        chore = self._reporting
+        return self._since(chore.done_at) >= max(PROGRESS_SECONDS, min(100 * chore.cost, 3))
+
+    def _heartbeat_due(self) -> bool:
+        return self._since(self._heartbeat_at) >= HEARTBEAT_SECONDS
+
+    def _snapshot_due(self) -> bool:
+        """A large snapshot waits until folding again would cost much more than taking it."""
+        if self._saved_offset is None:
+            return True
+        age = self._since(self._saving.done_at)
+        if self._saved_offset == self.shard.offset or age < SNAPSHOT_SECONDS:
+            return False
+        longest = min(MAX_SNAPSHOT_SECONDS, self._terms.retention_seconds / 10)
+        return self._fold_seconds >= 8 * self._saving.cost or age >= longest

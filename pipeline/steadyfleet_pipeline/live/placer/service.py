@@ -1,0 +1,165 @@
+"""The placer: a Faust agent over the journal.
+
+An aiokafka group owns the journal and feeds the agent through a channel. Faust's own consumer
+acknowledges a record whose agent raised, resumes from an offset that is no part of our
+transaction, and would deliver before we have fenced the last owner and restored.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import faust
+from aiokafka import ConsumerRebalanceListener, TopicPartition
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.placer.owner import Owner, Terms
+from steadyfleet_pipeline.live.placer.seat import Seat
+from steadyfleet_pipeline.live.setup import Setup
+from steadyfleet_pipeline.live.storage.kafka import GROUP, PATIENCE_SECONDS, heard_lately, opened
+from steadyfleet_pipeline.live.storage.log import Record
+from steadyfleet_pipeline.live.storage.topics import Layout
+from steadyfleet_pipeline.monitor.logs import describe
+from steadyfleet_pipeline.monitor.vitals import Vitals
+
+MAX_ENTRIES = 64
+"""In one fold, so that the loop also gets to its heartbeats."""
+MAX_DELIVERIES = 2
+MAX_UNPUBLISHED_MOVES = 50_000
+DRAIN_SECONDS = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    seat: Seat
+    owner: Owner
+    """The one that these records follow on from. Its successor reads for itself."""
+    records: Sequence[Record]
+
+
+class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
+    def __init__(self, setup: Setup, layout: Layout, vitals: Vitals) -> None:
+        self.stopping = False
+        self._setup, self._vitals = setup, vitals
+        self._terms = Terms(setup.costs, time.time, layout.retention_ms / 1000, setup.accept_loss)
+        self._consumer: Any = None
+        self._seats: dict[TopicPartition, tuple[Seat, asyncio.Task[None]]] = {}
+        self._assigned: list[TopicPartition] | None = None
+        self._broken: Exception | None = None
+        self._tasks: asyncio.TaskGroup | None = None
+
+        app = faust.App(setup.topics.group, web_enabled=False, loop=asyncio.get_running_loop())
+        self._channel: Any = app.channel(maxsize=MAX_DELIVERIES)
+
+        @app.agent(self._channel, name="placer")
+        async def placer(deliveries: Any) -> None:
+            async for delivery in deliveries:
+                await self._fold(delivery)
+
+        app.finalize()
+        app.flow_control.resume()
+        self.agent = placer
+
+    async def session(self) -> None:
+        setup, stage = self._setup, self._vitals.placer
+        self._assigned, stage.waiting = None, "is joining its group"
+        group = f"{setup.topics.group}.placer"
+        consumer = self._consumer = setup.connection.consumer(group_id=group, **GROUP)
+        try:
+            async with opened(consumer), asyncio.TaskGroup() as self._tasks:
+                try:
+                    consumer.subscribe([setup.topics.journal], listener=self)
+                    await self._pump()
+                finally:
+                    self._tasks = None
+                for seat, task in self._seats.values():
+                    seat.leave() if seat.owner else task.cancel()
+        finally:
+            self._seats, self._vitals.shards, stage.waiting = {}, {}, "is between sessions"
+
+    def on_partitions_revoked(self, revoked: object) -> None:
+        # The seats stay, since most come back to us. If one does not, its next owner fences it.
+        self._assigned = None
+        for seat, _ in self._seats.values():
+            seat.assigned = False
+
+    def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        if self._tasks is None:
+            return
+        self._assigned = sorted(assigned)
+        for where in self._seats.keys() - assigned:
+            self._seats.pop(where)[1].cancel()
+        for where in self._assigned:
+            if where not in self._seats:
+                seat = Seat(self._setup, self._terms, self._vitals, self._consumer, where)
+                self._seats[where] = seat, self._tasks.create_task(seat.serve(self._show))
+            seat = self._seats[where][0]
+            seat.assigned = True
+            seat.attach()
+        self._show()
+
+    async def _fold(self, delivery: Delivery) -> None:
+        seat, owner = delivery.seat, delivery.owner
+        while seat.owner is owner and len(owner.shard.outbox.moves) > MAX_UNPUBLISHED_MOVES:
+            await asyncio.sleep(0.01)
+        if seat.owner is not owner or self._broken:
+            return
+        try:
+            owner.fold(delivery.records)
+        except Failure as failure:
+            self._broken = failure
+        except Exception as error:  # Faust would restart the agent, and go on past these records.
+            self._broken = Failure(f"the placer failed: {describe(error)}. Please report this.")
+        else:
+            seat.nudge()
+
+    async def _pump(self) -> None:
+        loop, consumer = asyncio.get_running_loop(), self._consumer
+        leave_at, looked = None, 0.0
+        async with asyncio.timeout(PATIENCE_SECONDS) as patience:
+            while True:
+                if self._broken or self.agent.should_stop:
+                    raise self._broken or Failure("the placer's agent died. Please report this.")
+                found = {}
+                if self._assigned is None:
+                    consumer._coordinator.check_errors()
+                    await asyncio.sleep(0.02)
+                else:
+                    found = await consumer.getmany(timeout_ms=50, max_records=MAX_ENTRIES)
+                seats = {where: seat for where, (seat, _) in self._seats.items()}
+                for delivery in [
+                    Delivery(seat, seat.owner, records)
+                    for where, records in found.items()
+                    if (seat := seats.get(where)) and seat.owner
+                ]:
+                    await self._channel.put(delivery)
+                if loop.time() - looked < 0.04:
+                    continue
+                looked = loop.time()
+                if self._look_after(list(seats.values())):
+                    patience.reschedule(looked + PATIENCE_SECONDS)
+                if self.stopping:
+                    leave_at = leave_at or looked + DRAIN_SECONDS
+                    idle = not found and not any(seat.lag() for seat in seats.values())
+                    if idle or looked > leave_at:
+                        return
+
+    def _look_after(self, seats: list[Seat]) -> bool:
+        """Keep commits and vitals going. Tells whether the consumer still hears the broker."""
+        stage = self._vitals.placer
+        for seat in seats:
+            seat.nudge()
+        self._show()
+        if self._assigned is None:
+            stage.waiting = "is joining its group"
+            return False
+        stage.waiting = None if all(seat.restored for seat in seats) else "is restoring a fleet"
+        stage.progress = min((seat.progress for seat in seats), default=time.monotonic())
+        reading = (seat for seat in seats if seat.owner and seat.assigned)
+        return all(heard_lately(self._consumer, seat.where, 5) for seat in reading)
+
+    def _show(self) -> None:
+        seats = (seat for seat, _ in self._seats.values() if seat.owner)
+        self._vitals.shards = {seat.where.partition: seat.vitals() for seat in seats}

@@ -1,0 +1,146 @@
+"""Our topics: their names, making them, and checking those that an administrator made."""
+
+import asyncio
+import logging
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.admin import NewTopic
+from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.connection import Connection
+from steadyfleet_pipeline.settings.run_options import DEFAULT_PARTITIONS
+
+log = logging.getLogger(__name__)
+
+DAY_MS = 86_400_000
+DEFAULT_RETENTION_MS = 7 * DAY_MS
+MAX_PARTITIONS = 256
+CREATION_SECONDS = 20
+SHARDED = ("journal", "moves", "heads", "state")
+KINDS = (*SHARDED, "rejected")
+COMPACTED = ("heads", "state")
+
+
+def shard_of(fleet: str, count: int) -> int:
+    """The partition that holds a fleet, in each of our topics."""
+    return zlib.crc32(fleet.encode()) % count
+
+
+@dataclass(frozen=True, slots=True)
+class Topics:
+    group: str
+
+    def __getitem__(self, kind: str) -> str:
+        return f"{self.group}.{kind}"
+
+    def __getattr__(self, kind: str) -> str:
+        if kind not in KINDS:
+            raise AttributeError(kind)
+        return self[kind]
+
+    def names(self) -> list[str]:
+        return [self[kind] for kind in KINDS]
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    partitions: int
+    retention_ms: int
+
+
+async def prepare(
+    connection: Connection,
+    topics: Topics,
+    partitions: int | None = None,
+    replication: int | None = None,
+    retention_ms: int | None = None,
+) -> Layout:
+    """Create those of our topics that are missing, and refuse any that would lose state."""
+    existing = await connection.topics()
+    count = next((existing[topics[kind]] for kind in SHARDED if topics[kind] in existing), None)
+    if count and partitions not in (None, count):
+        log.warning("Our topics keep their %d partitions: --partitions is for new ones.", count)
+    count = count or partitions or DEFAULT_PARTITIONS
+    retention_ms = retention_ms or DEFAULT_RETENTION_MS
+    async with connection.started(connection.admin()) as admin:
+        if missing := [kind for kind in KINDS if topics[kind] not in existing]:
+            copies = replication or min(3, len((await admin.describe_cluster())["brokers"]))
+            await _create(admin, [_new(topics, k, count, copies, retention_ms) for k in missing])
+            async with asyncio.timeout(CREATION_SECONDS):
+                while any(topics[kind] not in existing for kind in KINDS):
+                    await asyncio.sleep(0.05)
+                    existing = await connection.topics()
+        counts = {topics[kind]: existing[topics[kind]] for kind in SHARDED}
+        if len(set(counts.values())) > 1 or max(counts.values()) > MAX_PARTITIONS:
+            listed = ", ".join(f"{name} has {number}" for name, number in counts.items())
+            raise Failure(
+                f"our topics need one number of partitions, at most {MAX_PARTITIONS} and fixed for"
+                f" good, but {listed}. Recreate the odd one, or start under another --group."
+            )
+        configs = await _configs(admin, [topics[kind] for kind in SHARDED])
+    for kind in SHARDED:
+        _check(topics[kind], kind, configs.get(topics[kind], {}))
+    kept = int(configs.get(topics.journal, {}).get("retention.ms", retention_ms))
+    return Layout(counts[topics.journal], kept if kept > 0 else DEFAULT_RETENTION_MS)
+
+
+def _new(topics: Topics, kind: str, count: int, copies: int, retention_ms: int) -> NewTopic:
+    config: dict[str, object] = {
+        "min.insync.replicas": max(1, copies - 1),
+        "unclean.leader.election.enable": "false",
+        "max.message.bytes": 1_048_588,
+    }
+    if kind in COMPACTED:
+        # Short segments, since the open one is never compacted. The lag keeps replies readable.
+        config |= {"cleanup.policy": "compact", "segment.ms": 600_000}
+        config |= {"min.compaction.lag.ms": 60_000}
+    else:
+        kept = {"journal": retention_ms, "moves": max(retention_ms, 30 * DAY_MS)}
+        config |= {"cleanup.policy": "delete", "retention.bytes": -1}
+        config |= {"retention.ms": kept.get(kind, 3 * DAY_MS)}
+    if kind == "rejected":
+        count, config["retention.bytes"], config["segment.bytes"] = 1, 1 << 30, 1 << 27
+    settings = {key: str(value) for key, value in config.items()}
+    return NewTopic(topics[kind], count, copies, topic_configs=settings)
+
+
+async def _create(admin: Any, wanted: list[NewTopic]) -> None:
+    for name, code, *message in (await admin.create_topics(wanted)).topic_errors:
+        error = errors.for_code(code)
+        if error not in (errors.NoError, errors.TopicAlreadyExistsError):
+            if error.retriable:
+                raise error(name)
+            reason = str(message[0] if message and message[0] else error.message).rstrip(".")
+            raise Failure(
+                f"cannot create the topic {name}: {reason}. Check --replication, or have an"
+                " administrator create the topics that docs/records.md lists."
+            )
+
+
+async def _configs(admin: Any, names: list[str]) -> dict[str, dict[str, str]]:
+    """The settings of those topics whose settings we may see."""
+    resources = [ConfigResource(ConfigResourceType.TOPIC, name) for name in names]
+    return {
+        name: {entry[0]: entry[1] for entry in entries}
+        for answer in await admin.describe_configs(resources)
+        for code, _, _, name, entries in answer.resources
+        if not code
+    }
+
+
+def _check(name: str, kind: str, config: dict[str, str]) -> None:
+    needed = "compact" if kind in COMPACTED else "delete"
+    policy = config.get("cleanup.policy", needed)
+    if policy != needed and kind != "moves":
+        raise Failure(
+            f"the topic {name} has cleanup.policy={policy}, which would lose records that we need."
+            f" Set it to {needed}."
+        )
+    if int(config.get("max.message.bytes", 1_000_000)) < 1_000_000:
+        raise Failure(
+            f"the topic {name} takes too little. Set max.message.bytes to 1000000 or more."
+        )

@@ -1,0 +1,184 @@
+"""The Prometheus metrics. See docs/metrics.md.
+
+They are worked out when scraped, from each fleet's last published report. So one scrape shows
+one instant of a fleet, and its series vanish with its ownership.
+"""
+
+import heapq
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from steadyfleet._records import Reason
+from steadyfleet_pipeline.live.records import Report
+from steadyfleet_pipeline.monitor.vitals import Vitals
+
+OTHER = "(other)"
+MAX_NODE_SERIES = 20_000
+"""Nodes with series of their own, over all of a worker's fleets."""
+
+_FLEET_GAUGES = {
+    "service_cost": "S: the cost of the present placement.",
+    "optimal_cost": "S*: the cost of the best possible placement.",
+    "threshold": "alpha * S* + beta: a server moves when S reaches this.",
+    "movements": "All moves so far.",
+    "servers": "k: the size of the pool.",
+    "reserve_servers": "Servers at no node.",
+    "paused": "1 while the fleet is paused.",
+    "bound_held": "1 while S is below the threshold, or as low as it can be.",
+    "demand": "The demand of all nodes together.",
+    "capacity": "What the whole pool can serve, in the unit of demand.",
+    "nodes": "Nodes that the fleet knows.",
+    "starved_nodes": "Nodes with demand and no server, but for those kept empty on purpose.",
+    "starved_demand": "The demand of those nodes.",
+    "nodes_omitted": "Nodes summed up as (other).",
+    "clock_seconds": "The fleet's event time.",
+}
+
+Sample = tuple[tuple[object, ...], float]
+
+
+def registry(
+    vitals: Vitals, node_series: int, differs: Callable[[Report], bool]
+) -> CollectorRegistry:
+    found = CollectorRegistry(auto_describe=False)
+    found.register(_Collector(vitals, node_series, differs))
+    ProcessCollector(registry=found)
+    return found
+
+
+class _Collector(Collector):
+    def __init__(self, vitals: Vitals, node_series: int, differs: Callable[[Report], bool]) -> None:
+        self._vitals, self._node_series, self._differs = vitals, node_series, differs
+
+    def collect(self) -> Iterator[Metric]:
+        reports = self._vitals.reports()
+        yield from self._fleets(reports)
+        yield from self._worker(reports)
+
+    def _fleets(self, reports: dict[str, Report]) -> Iterator[Metric]:
+        cap = min(self._node_series, MAX_NODE_SERIES // max(1, len(reports)))
+        nodes = {fleet: _nodes(report, cap) for fleet, report in reports.items()}
+        figures = {fleet: _figures(report, cap) for fleet, report in reports.items()}
+        for name, text in _FLEET_GAUGES.items():
+            values = (((fleet,), own[name]) for fleet, own in figures.items())
+            yield _family(name, text, ["fleet"], ((k, v) for k, v in values if v is not None))
+        for column, (name, text) in enumerate(
+            (("node_servers", "x: a node's servers."), ("node_demand", "y: a node's demand."))
+        ):
+            rows = (((f, n), xy[column]) for f, own in nodes.items() for n, xy in own.items())
+            yield _family(name, text, ["fleet", "node"], rows)
+        summaries = {fleet: report.summary for fleet, report in reports.items()}
+        counted = (((fleet,), summary["requests"]) for fleet, summary in summaries.items())
+        yield _family("requests_total", "Requests counted.", ["fleet"], counted)
+        # A series that starts at 0 lets rate() see its first step.
+        for name, text, key, zeros in (
+            ("rejected_total", "Records that could not be counted.", "rejections", ["bad_json"]),
+            ("moves_total", "Moves.", "moves_by_reason", get_args(Reason)),
+        ):
+            counts = (
+                ((fleet, reason), count)
+                for fleet, summary in summaries.items()
+                for reason, count in (dict.fromkeys(zeros, 0) | summary[key]).items()
+            )
+            yield _family(name, text, ["fleet", "reason"], counts)
+
+    def _worker(self, reports: dict[str, Report]) -> Iterator[Metric]:
+        vitals, now = self._vitals, time.monotonic()
+        for name, text, value in (
+            ("ready", "1 while /readyz passes.", vitals.unready() is None),
+            ("broker_up", "1 while Kafka answers.", vitals.broker_up),
+            ("fleets_owned", "Fleets that this worker decides for.", len(reports)),
+            (
+                "settings_differ",
+                "1 if a fleet of this worker runs on other settings than the worker's own.",
+                any(map(self._differs, reports.values())),
+            ),
+            ("lost_records_total", "Records deleted before they were read.", vitals.lost_records),
+            (
+                "uncopied_records_total",
+                "Rejected records that were counted, but not copied to the rejected topic.",
+                vitals.uncopied_records,
+            ),
+        ):
+            yield _family(name, text, [], [((), value)])
+        lags = vitals.input_lag.items()
+        yield _family("input_lag_records", "Records not yet read.", ["topic", "partition"], lags)
+        ages = (((name,), now - stage.progress) for name, stage in vitals.stages.items())
+        text = "Since a stage last got work done, or saw that there was none."
+        yield _family("progress_age_seconds", text, ["stage"], ages)
+        restarts = (((name,), stage.restarts) for name, stage in vitals.stages.items())
+        yield _family("restarts_total", "Fresh starts after an error.", ["stage"], restarts)
+        shards = vitals.shards
+        saved = {n: s for n, s in shards.items() if s.snapshot_at is not None}
+        for name, text, values in (
+            (
+                "journal_lag_records",
+                "Entries not yet folded.",
+                {n: s.lag for n, s in shards.items()},
+            ),
+            (
+                "held_requests",
+                "Requests that wait for a slower input partition.",
+                {n: s.held for n, s in shards.items()},
+            ),
+            (
+                "snapshot_age_seconds",
+                "Since this worker last took a snapshot.",
+                {n: now - (s.snapshot_at or 0) for n, s in saved.items()},
+            ),
+            ("snapshot_bytes", "That one's size.", {n: s.snapshot_bytes for n, s in saved.items()}),
+        ):
+            yield _family(name, text, ["partition"], (((n,), v) for n, v in values.items()))
+        yield from vitals.latency.collect()
+
+
+def _family(name: str, text: str, labels: list[str], samples: Iterable[Sample]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"steadyfleet_{name}", text, labels=labels)
+    for values, number in samples:
+        family.add_metric([str(value) for value in values], float(number))
+    return family
+
+
+def _figures(report: Report, cap: int) -> dict[str, float | None]:
+    summary = report.summary
+    demand, cost = summary["demand"], summary["service_cost"]
+    spared = {*summary["placement"], *summary["drained"], *summary["pinned"]}
+    starved = [y for node, y in demand.items() if y > 0 and node not in spared]
+    return {
+        "service_cost": cost,
+        "optimal_cost": summary["optimal_cost"],
+        "threshold": summary["threshold"],
+        "movements": summary["moves"],
+        "servers": summary["servers"],
+        "reserve_servers": summary["reserve"],
+        "paused": summary["paused"],
+        # The engine settles a close call exactly, so these floats may be a rounding apart.
+        "bound_held": cost < summary["threshold"] or cost <= summary["optimal_cost"] * (1 + 1e-12),
+        "demand": sum(demand.values()),
+        "capacity": report.capacity,
+        "nodes": len(demand),
+        "starved_nodes": len(starved),
+        "starved_demand": sum(starved),
+        "nodes_omitted": max(0, len(demand) - cap),
+        "clock_seconds": None if report.clock is None else report.clock / 1000,
+    }
+
+
+def _nodes(report: Report, cap: int) -> dict[str, tuple[int, float]]:
+    """The nodes with most servers and then most demand, and the rest as one."""
+    placement, demand = report.summary["placement"], report.summary["demand"]
+    rows = ((placement.get(node, 0), y, node) for node, y in demand.items())
+    shown = {node: (x, y) for x, y, node in heapq.nlargest(cap, rows)}
+    if len(shown) < len(demand):
+        shown.pop(OTHER, None)
+        shown[OTHER] = (
+            sum(x for node, x in placement.items() if node not in shown),
+            sum(y for node, y in demand.items() if node not in shown),
+        )
+    return shown
