@@ -150,7 +150,10 @@ class Fleet:
 
     def resize(self, servers: int) -> list[Move]:
         """Change k. New servers join the reserve; those that leave are the ones missed least."""
-        return self.configure(dataclasses.replace(self._settings, servers=servers, placement={}))
+        start = self._settings.placement
+        if sum(start.values()) > whole("servers", servers, least=1):
+            start = {}  # where the servers once started must not block a smaller pool
+        return self.configure(dataclasses.replace(self._settings, servers=servers, placement=start))
 
     def adopt(self, placement: Mapping[str, int]) -> list[Move]:
         """Take this as the placement. Unless the fleet is paused, the rule then goes on from it."""

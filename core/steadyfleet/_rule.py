@@ -141,6 +141,8 @@ def resolve(given: "Settings") -> Rule:
 
     nodes = {check_name(name): node_rule(name, node) for name, node in given.nodes.items()}
     placement = check_placement(given.placement, servers)
+    if given.charge_moves and not placement:
+        raise SettingsError("charge-moves charges for leaving the placement. Give a placement.")
     if len(nodes.keys() | placement.keys()) > MAX_NODES:
         raise SettingsError(f"a fleet has at most {MAX_NODES:,} nodes. Split it.")
     if (needed := sum(node.min for node in nodes.values())) > servers:

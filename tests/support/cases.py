@@ -39,7 +39,7 @@ def random_case(rng, costs, names, most_servers):
         "capacity": pick(rng, [1, 3, 2.5, 0.3]),
         "placement": placement,
         "nodes": nodes,
-        "charge_moves": bool(rng.random() < 0.15),
+        "charge_moves": bool(rng.random() < 0.15 and placement),
     }
 
 

@@ -98,9 +98,10 @@ class Screen:
         surplus += margin
         np.maximum(surplus, 0, out=surplus)
         further = high - rows[3]
+        # Each server worth its price takes that much off the cost, which cannot fall below 0.
         if price > 1e-100:
-            # Each server worth its price takes that much off the cost, which stays above 0.
             further = np.minimum(further, more / price + 1)
         gap = cost - best + margin * (rows[0] != z)
-        gap += surplus[0] * (z - low) + surplus[1] * (rows[3] - z) + surplus[2] * further
+        gap += surplus[0] * (z - low) + surplus[1] * (rows[3] - z)
+        gap += np.minimum(surplus[2] * further, more + margin)
         return gap, cost
