@@ -19,8 +19,8 @@ from steadyfleet._rule import Rule, check_name
 from steadyfleet._snapshot import Stateful
 
 _NEVER = 2**62
-_FEWEST, _FEW, _MANY, _MOST = 64, 256, 1024, 1 << 20
-"""Sizes of a stride: above `_FEW` it is tried whole, and up to `_MANY` request by request."""
+_SHORTEST, _SHORT, _LONGEST = 64, 2048, 1 << 20
+"""Strides up to `_SHORT` are screened request by request, and longer ones as a whole."""
 _FORGET_EVERY = 16
 """Idle nodes are looked for once in this many slots."""
 
@@ -38,7 +38,7 @@ class Engine(Stateful):
         self.settled = False
         # The rest only saves time. No move depends on it, so it is not in snapshots.
         self._screen: Screen | None = None
-        self._stride = _FEW
+        self._stride = _SHORTEST
         self._ids: Ints | None = None
         """Our index of each name of the batch being fed, or -1."""
 
@@ -243,46 +243,56 @@ class Engine(Stateful):
         """
         pool, demand = self.pool, self.demand
         known = len(pool.names) if known is None else known
-        grows = weights is None or not isinstance(demand, InFlight)
+        longest = _LONGEST if weights is None or not isinstance(demand, InFlight) else _SHORT
         start = 0
         while start < len(nodes):
-            end = min(start + min(self._stride, _MOST if grows else 4 * _MANY), len(nodes))
+            end = min(start + min(self._stride, longest), len(nodes))
             part, amounts = nodes[start:end], None if weights is None else weights[start:end]
             screen = None if pool.controls.paused else self._ready_screen(known)
-            doubt = None
-            if not (grows and len(part) > _FEW and self._skip_whole(screen, part, amounts)):
-                if grows and len(part) > _MANY:
-                    self._stride = max(len(part) // 4, _MANY)
-                    continue
-                counts, earlier = demand.running(part, amounts)
-                if screen:
-                    doubt = screen.first_doubt(part, demand.level(counts, part), earlier)
-                if doubt is not None:
-                    end, part = start + doubt + 1, part[: doubt + 1]
-                demand.count[part] = counts[: len(part)]  # of repeated nodes, the last one stays
-            pool.requests += len(part) if begins is None else int(begins[start:end].sum())
-            if known < len(pool.names):
-                known = max(known, int(part.max()) + 1)
-            if doubt is None:
-                self._stride = max(self._stride, 2 * len(part))
+            if len(part) > _SHORT:
+                taken, doubt = self._take_whole(screen, part, amounts), False
             else:
-                self._stride = max(self._stride // 2, _FEWEST)
+                taken, doubt = self._take_in_order(screen, part, amounts)
+            end = start + taken
+            pool.requests += taken if begins is None else int(begins[start:end].sum())
+            if taken and known < len(pool.names):
+                known = max(known, int(part[:taken].max()) + 1)
+            if doubt:
                 self._decide(known, None if times is None else times[:end])
             start = end
 
-    def _skip_whole(self, screen: Screen | None, nodes: Ints, weights: Floats | None) -> bool:
-        """Count these requests at once if the bound holds whatever their order."""
-        demand = self.demand
+    def _take_whole(self, screen: Screen | None, nodes: Ints, weights: Floats | None) -> int:
+        """Count all of these steps if the bound holds whatever their order, and otherwise none."""
+        demand, used = self.demand, 0.0
         counts = demand.totals(nodes, weights)
         if screen:
-            touched = np.zeros(len(counts), bool) if weights is not None else counts != demand.count
+            touched = counts != demand.count
             if weights is not None:
                 touched[nodes] = True  # even a request of weight 0 makes its node known
             changed = touched.nonzero()[0]
-            if not screen.passes_growth(changed, demand.level(counts[changed], changed)):
-                return False
+            used = screen.try_growth(changed, demand.level(counts[changed], changed))
+        # Aim a little short of where the slack would run out at this pace.
+        left = 1 if used > 1 else 1 - used
+        self._stride = max(int(len(nodes) * min(0.8 * left / (used + 1e-9), 8)), _SHORT)
+        if used > 1:
+            return 0
         demand.count = counts
-        return True
+        return len(nodes)
+
+    def _take_in_order(
+        self, screen: Screen | None, nodes: Ints, weights: Floats | None
+    ) -> tuple[int, bool]:
+        """Count steps up to the first in doubt. Tells how many, and whether there was one."""
+        demand = self.demand
+        counts, earlier = demand.running(nodes, weights)
+        doubt = screen and screen.first_doubt(nodes, demand.level(counts, nodes), earlier)
+        taken = len(nodes) if doubt is None else doubt + 1
+        demand.count[nodes[:taken]] = counts[:taken]  # of repeated nodes, the last one stays
+        if doubt is None:
+            self._stride = max(self._stride, 2 * taken)
+        else:
+            self._stride = max(len(nodes) // 2 + taken, _SHORTEST)
+        return taken, doubt is not None
 
     def _ready_screen(self, known: int) -> Screen:
         pool = self.pool

@@ -50,14 +50,17 @@ class Screen:
                 for old in (self._x, self._best, self._gap, self._cost)
             )
 
-    def passes_growth(self, nodes: Ints, y: Floats) -> bool:
-        """Whether the bound holds while the demand of these nodes grows to y, in any order."""
+    def try_growth(self, nodes: Ints, y: Floats) -> float:
+        """What share of the slack it may use if the demand of these nodes grows to y, in any order.
+
+        Up to 1 the bound holds throughout, and the screen goes on from y.
+        """
         gap, cost = self._shares(y, nodes)
-        rise = np.maximum(gap - self._gap[nodes], 0).sum()
-        if self._alpha * rise > self._slack():
-            return False
+        rise = self._alpha * float(np.maximum(gap - self._gap[nodes], 0).sum())
+        if rise > (slack := self._slack()):
+            return max(rise / slack, 1.01) if slack > 0 else np.inf
         self._gap[nodes], self._cost[nodes] = gap, cost
-        return True
+        return rise and rise / slack
 
     def first_doubt(self, nodes: Ints, y: Floats, earlier: Ints) -> int | None:
         """The first request after which the bound may fail, or None.
