@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The embedded broker needs Java 17 or later: bring a runtime only where the machine has none.
 JAVA := $(shell java -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || echo ,java)
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench dashboard
 
 demo: $(VENV)/.product
 	$(BIN)/steadyfleet demo $(ARGS)
@@ -16,6 +16,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+dashboard: $(VENV)/.dev
+	$(BIN)/python deploy/grafana/generate.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
