@@ -1,0 +1,121 @@
+"""Metrics, health, the HTTP pages and the log, with no broker."""
+
+import http.client
+import json
+import logging
+import time
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from steadyfleet import Fleet, Settings
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.records import Report
+from steadyfleet_pipeline.monitor import alarm, logs, metrics
+from steadyfleet_pipeline.monitor.server import Pages, serving
+from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
+from steadyfleet_pipeline.output.records import summary_record
+
+
+def pages_of(fleet, cap=200):
+    vitals = Vitals(stall_seconds=60)
+    summary = summary_record(fleet.summary())
+    report = Report(summary=summary, settings={}, in_effect={}, capacity=8, clock=None, written=0)
+    vitals.shards = {0: ShardVitals({fleet.name: report}, 0, 0, None, 0)}
+    return vitals, Pages(vitals, metrics.registry(vitals, cap, lambda _: False), "default")
+
+
+def scrape(pages, name):
+    families = text_string_to_metric_families(pages.get("/metrics")[2].decode())
+    samples = (s for family in families for s in family.samples if s.name == f"steadyfleet_{name}")
+    return {sample.labels.get("node"): sample.value for sample in samples}
+
+
+def test_node_series_are_capped_and_still_add_up():
+    fleet = Fleet(Settings(servers=6, cost="coverage", alpha=1, beta=1))
+    odd = 'a"} 1\\'
+    fleet.feed([odd] * 3 + ["(other)"] * 2 + [f"n{n}" for n in range(500)])
+    _, pages = pages_of(fleet, cap=4)
+    servers, demand = scrape(pages, "node_servers"), scrape(pages, "node_demand")
+    assert len(servers) <= 5 and demand[odd] == 3
+    assert (sum(servers.values()), sum(demand.values())) == (6, 505)
+    assert scrape(pages, "starved_nodes") == scrape(pages, "starved_demand") == {None: 496}
+
+
+def test_a_paused_fleet_shows_that_its_bound_does_not_hold():
+    fleet = Fleet(Settings(servers=1, cost="coverage", alpha=1, beta=3, placement={"us": 1}))
+    fleet.pause()
+    fleet.drain("kept-empty")
+    fleet.feed(["eu", "eu", "kept-empty"])
+    assert scrape(pages_of(fleet)[1], "bound_held") == {None: 1}
+    fleet.feed(["eu"])
+    vitals, pages = pages_of(fleet)
+    assert (scrape(pages, "bound_held"), scrape(pages, "starved_nodes")) == ({None: 0}, {None: 1})
+    vitals.shards = {}
+    assert scrape(pages, "bound_held") == scrape(pages, "node_servers") == {}
+
+
+def test_health_follows_progress_and_readiness_the_broker():
+    vitals, pages = pages_of(Fleet(Settings(servers=1)))
+
+    def codes():
+        return pages.get("/healthz")[0], pages.get("/readyz")[0]
+
+    assert codes() == (200, 503)
+    vitals.intake.waiting, vitals.placer.waiting, vitals.settings_taken = None, None, True
+    assert codes() == (200, 200)
+    vitals.broker_up = False
+    assert codes() == (200, 503)
+
+
+def test_a_stalled_stage_fails_the_health_check_unless_it_is_not_to_blame():
+    vitals = Vitals(stall_seconds=60)
+    later = time.monotonic() + 61
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(time, "monotonic", lambda: later)
+        vitals.intake.progress = later
+        assert "placer has made no progress for 61 s" in vitals.unhealthy()
+        vitals.excuse("placer")
+        assert vitals.unhealthy() is None
+
+
+def test_http_only_reads():
+    _, pages = pages_of(Fleet(Settings(servers=1)))
+    with serving(("127.0.0.1", 0), pages) as url:
+        port = int(url.rpartition(":")[2])
+
+        def ask(method, path):
+            link = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
+            link.request(method, path)
+            with link.getresponse() as answer:
+                return answer.status, answer.read()
+
+        assert json.loads(ask("GET", "/status")[1])["reserve"] == 1
+        status, body = ask("GET", "/status?fleet=%3Cb%3E")
+        assert (status, json.loads(body)["fleets"], b"<" in body) == (404, ["default"], False)
+        assert [ask(m, "/status")[0] for m in ("POST", "DELETE", "HEAD")] == [405, 405, 200]
+        assert ask("GET", "/nothing")[0] == 404
+        taken = serving(("127.0.0.1", port), pages)
+        with pytest.raises(Failure, match="Choose another --http"), taken:
+            pass
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_a_log_event_is_one_line_with_no_control_characters(as_json):
+    record = logging.makeLogRecord({"msg": "a\nb\x1b[2J", "levelname": "INFO", "created": 0})
+    line = logs._Lines(as_json).format(record)
+    assert line.isprintable() and "1970-01-01T00:00:00.000Z" in line
+    assert not as_json or json.loads(line)["message"] == "a\nb\x1b[2J"
+
+
+def test_the_alarm_sounds_when_most_is_rejected_but_not_for_one_stray(monkeypatch, caplog):
+    monkeypatch.setattr(alarm, "WINDOW_SECONDS", 0)
+    bell = alarm.Alarm("Look.")
+    for accepted, rejected in [(50, 3), (0, 1)]:
+        bell.count(accepted, {"bad_json": rejected})
+        bell.check()
+    assert not caplog.text
+    for _ in range(3):
+        bell.count(1, {"missing_node": 99})
+        bell.check()
+    assert caplog.text.count("MOST INPUT IS REJECTED") == 1

@@ -1,0 +1,266 @@
+"""`run`, `status` and `ctl` as a user meets them, on a real broker."""
+
+import json
+import time
+from collections import Counter
+
+import pytest
+
+from support.command import steadyfleet
+from support.kafka import create_topic, produce, read_json, topics, unique
+from support.traces import trace
+
+TRIPS = 326_339
+BIKES = ("--node-field", "station", "--time-field", "start_time", "--servers", 40)
+THEN = 1_400_000_000_000
+
+
+class Pipeline:
+    def __init__(self, broker, workers):
+        self.broker, self.workers, self.group = broker, workers, unique("g")
+        self.where = ("--broker", broker, "--group", self.group)
+
+    def start(self, *words, partitions=1):
+        return self.workers.start(*self.where, "--partitions", partitions, *words)
+
+    def ctl(self, *words, **options):
+        return steadyfleet("ctl", *self.where, *words, **options)
+
+    def status(self, *words):
+        return json.loads(steadyfleet("status", *self.where, "--json", *words).stdout)
+
+    def moves(self):
+        return read_json(self.broker, f"{self.group}.moves")
+
+    def audit(self):
+        steadyfleet("replay", f"kafka://{self.broker}/{self.group}.journal")
+
+
+@pytest.fixture
+def pipeline(broker, workers):
+    return Pipeline(broker, workers)
+
+
+@pytest.fixture(scope="module")
+def bikes(broker):
+    return send_bikes(broker, partitions=1)
+
+
+def send_bikes(broker, partitions):
+    topic = create_topic(broker, partitions)
+    file = trace("bikeshare-2014.csv.gz")
+    steadyfleet("send", file, "--broker", broker, "--topic", topic, "--time-field", "start_time")
+    return topic
+
+
+def replay(source, folder, *words):
+    done = steadyfleet("replay", source, "--json", "--moves", folder / "moves.jsonl", *words)
+    moves = (folder / "moves.jsonl").read_text().splitlines()
+    return json.loads(done.stdout), [json.loads(line) for line in moves]
+
+
+def requests(**counts):
+    return [{"node": node} for node, count in counts.items() for _ in range(count)]
+
+
+def test_a_year_of_trips_gives_the_moves_that_replay_gives(pipeline, bikes, tmp_path):
+    worker = pipeline.start("--topic", bikes, *BIKES)
+    expected, moves = replay(trace("bikeshare-2014.csv.gz"), tmp_path, *BIKES)
+    assert replay(f"kafka://{pipeline.broker}/{bikes}", tmp_path, *BIKES)[1] == moves
+    summary = worker.counted(TRIPS)
+    assert summary.items() <= expected.items() and pipeline.status() == summary
+    assert pipeline.moves() == moves
+    for metric, key in [
+        ("requests_total", "requests"),
+        ("movements", "moves"),
+        ("moves_total", "moves"),
+        ("node_servers", "servers"),
+        ("node_demand", "requests"),
+        *((key, key) for key in ("service_cost", "optimal_cost", "threshold")),
+    ]:
+        assert worker.metric(f"steadyfleet_{metric}", fleet="default") == summary[key]
+    assert summary["service_cost"] < summary["threshold"]
+    assert worker.metric("steadyfleet_decision_latency_seconds_count") > 0
+
+
+def test_so_does_timed_demand_also_across_a_kill(pipeline, bikes, tmp_path):
+    words = (*BIKES, "--capacity", "4/1h")
+    first = pipeline.start("--topic", bikes, *words)
+    first.counted(1)
+    first.kill()
+    second = pipeline.start("--topic", bikes, *words)
+    expected, moves = replay(trace("bikeshare-2014.csv.gz"), tmp_path, *words)
+    summary = second.wait_for(
+        lambda: (now := second.summary()).get("requests") == TRIPS and now, "the year", 280
+    )
+    assert summary.items() <= expected.items()
+    assert pipeline.moves() == moves
+
+
+def test_four_partitions_count_every_trip_once(pipeline):
+    # With min-stay, the partitions are merged by time.
+    topic = send_bikes(pipeline.broker, partitions=4)
+    summary = pipeline.start("--topic", topic, *BIKES, "--min-stay", "1m").counted(TRIPS)
+    assert (summary["requests"], sum(summary["demand"].values())) == (TRIPS, TRIPS)
+    assert summary["rejected"] == 0
+
+
+def test_a_backlog_over_partitions_and_topics_loses_nothing_to_a_short_window(pipeline):
+    broker, inputs = pipeline.broker, [create_topic(pipeline.broker, n) for n in (3, 1)]
+    rows = [{"node": f"n{n % 7}", "time": THEN + n * 100} for n in range(6000)]
+    produce(broker, inputs[0], [{"node": "n0", "time": "2099-01-01"}, *rows[0::3]], partition=0)
+    produce(broker, inputs[0], rows[1::3], partition=2)  # Partition 1 stays empty.
+    produce(broker, inputs[1], rows[2::3])
+    words = ("--topic", inputs[0], "--topic", inputs[1], "--servers", 3, "--demand", "window:1m")
+    summary = pipeline.start(*words).counted(6000)
+    assert summary["rejections"] == {"absurd_time": 1}
+    (copy,) = read_json(broker, f"{pipeline.group}.rejected")
+    assert (copy["topic"], copy["partition"], copy["offset"]) == (inputs[0], 0, 0)
+    assert "2099" in copy["value"]
+
+
+def test_demand_fades_on_a_live_topic_and_most_being_rejected_is_loud(pipeline):
+    topic = create_topic(pipeline.broker, 2)
+    words = ("--servers", 2, "--demand", "window:10s", "--log-format", "json", "--from", "latest")
+    produce(pipeline.broker, topic, requests(old=9))
+    worker = pipeline.start("--topic", topic, *words).ready()
+    produce(pipeline.broker, topic, requests(a=1) + [{"model": "a"}] * 30, partition=0)
+    assert worker.counted(1)["requests"] == 1
+    worker.wait_for(lambda: "MOST INPUT IS REJECTED" in worker.output(), "the alarm")
+    worker.wait_for(lambda: not any(worker.summary()["demand"].values()), "demand to fade")
+    assert worker.metric("steadyfleet_rejected_total", reason="missing_node") == 30
+    assert worker.stop() == 0
+    events = [json.loads(line) for line in worker.output().splitlines()]
+    assert any("--node-field" in event["message"] for event in events)
+
+
+def test_controls_take_effect_and_outlast_a_restart(pipeline):
+    topic = create_topic(pipeline.broker)
+    words = ("--topic", topic, "--servers", 4, "--cost", "overflow", "--capacity", 10)
+    words += ("--demand", "permanent", "--alpha", 1)
+    produce(pipeline.broker, topic, requests(us=20, eu=20, asia=5))
+    worker = pipeline.start(*words)
+    assert worker.counted(45)["placement"] == {"eu": 2, "us": 2}
+
+    def after(*command):
+        return json.loads(pipeline.ctl(*command, "--json").stdout)["summary"]
+
+    printed = pipeline.ctl("drain", "eu").stdout
+    assert "eu is drained, with 2 moves" in printed and "from eu (now 0)" in printed
+    assert worker.summary()["optimal_cost"] == 20  # S* respects the drain.
+    assert after("pin", "--timeout", "90s", "asia", 3)["placement"] == {"asia": 3, "us": 1}
+    assert "only 4 servers" in pipeline.ctl("pin", "us", 2, status=1).stderr
+    assert after("resize", 5)["placement"] == {"asia": 3, "us": 2}
+    assert "cannot keep the demand" in pipeline.ctl("set", "demand=inflight", status=1).stderr
+    assert after("set", "beta=2")["threshold"] == 22
+    assert after("pause")["paused"]
+    before = worker.summary()
+    assert worker.stop() == 0
+
+    worker = pipeline.start(*words).ready()
+    assert worker.summary() == before
+    assert worker.metric("steadyfleet_settings_differ") == 1
+    after("unpin", "asia")
+    paused = after("undrain", "eu")
+    assert (paused["service_cost"], paused["optimal_cost"], paused["threshold"]) == (20, 0, 2)
+    assert after("adopt", "us=5")["placement"] == {"us": 5}
+    assert after("resume")["placement"] == {"asia": 1, "eu": 2, "us": 2}
+    shown = steadyfleet("status", *pipeline.where).stdout
+    assert "had reached the threshold 2" in shown and "beta=2" in shown
+    assert [move["seq"] for move in pipeline.moves()] == list(range(1, len(pipeline.moves()) + 1))
+    pipeline.audit()
+    assert worker.stop() == 0
+    assert "no worker answered" in pipeline.ctl("pause", "--timeout", "3s", status=1).stderr
+
+
+def test_workers_share_fleets_and_do_not_fight_over_settings(pipeline):
+    topic, fleets = create_topic(pipeline.broker, 4), [f"f{n}" for n in range(12)]
+    rows = [{"pool": fleets[n % 12], "node": f"n{n % 5}"} for n in range(1200)]
+    words = ("--topic", topic, "--fleet-field", "pool")
+    produce(pipeline.broker, topic, rows)
+    first = pipeline.start(*words, "--servers", 3, partitions=4)
+    assert first.counted(100, "f7")["servers"] == 3
+    second = pipeline.start(*words, "--servers", 5, partitions=4).ready()
+    produce(pipeline.broker, topic, rows)
+
+    def shown(metric, *workers):
+        samples = (s for worker in workers for s in worker.samples(f"steadyfleet_{metric}"))
+        return sorted((s.labels["fleet"], s.value) for s in samples if s.labels["fleet"] in fleets)
+
+    counted, sizes = sorted((f, 200) for f in fleets), sorted((f, 5) for f in fleets)
+    first.wait_for(lambda: shown("requests_total", first, second) == counted, "one owner each")
+    assert shown("servers", first) and shown("servers", second)
+    assert shown("servers", first, second) == sizes
+    assert second.stop() == 0
+    first.wait_for(lambda: shown("requests_total", first) == counted, "the hand-over")
+    assert shown("servers", first) == sizes
+    assert "Did you mean" in pipeline.ctl("--fleet", "f111", "pause", status=1).stderr
+    pipeline.audit()
+
+
+def test_fleets_by_pattern_and_new_settings_that_would_lose_the_demand(pipeline, tmp_path):
+    topic, config = create_topic(pipeline.broker), tmp_path / "fleets.toml"
+    config.write_text(
+        '[fleets.big]\nservers = 2\nmatch = ["70b-*"]\n[fleets.small]\nservers = 5\nmatch = "7b-*"'
+    )
+    produce(pipeline.broker, topic, requests(**{"70b-a": 9, "7b-a": 8, "7b-b": 7, "other": 2}))
+    words = ("--topic", topic, "--config", config)
+    worker = pipeline.start(*words, partitions=2)
+    assert worker.counted(15, "small")["demand"] == {"7b-a": 8, "7b-b": 7}
+    assert worker.counted(9, "big")["rejections"] == {"unknown_fleet": 2}
+    other = pipeline.start(*words, "--demand", "decay:1h")
+    worker.wait_for(lambda: other.status() is not None, "the refusal")
+    assert other.status() == 2 and "--reset-demand" in other.output()
+    assert worker.counted(15, "small")["demand"] == {"7b-a": 8, "7b-b": 7}
+
+
+def test_a_fleet_of_100_000_nodes_survives_a_restart(pipeline):
+    topic, now = create_topic(pipeline.broker), int(time.time()) - 86_400
+    rows = [{"node": f"tenant-{n * 7919 % 10**8:08}", "time": now + n // 500} for n in range(10**5)]
+    produce(pipeline.broker, topic, rows, compression_type="lz4", linger_ms=50)
+    words = ("--topic", topic, "--servers", 20, "--capacity", "4/1h")
+    worker = pipeline.start(*words)
+    before = worker.counted(10**5)
+    assert len(before["demand"]) == 10**5
+    assert len(worker.samples("steadyfleet_node_demand")) == 201
+    assert worker.stop() == 0
+    assert pipeline.status() == before
+    assert pipeline.start(*words).ready().summary() == before
+
+
+def test_topics_that_would_lose_state_are_refused(pipeline):
+    topic = create_topic(pipeline.broker)
+    create_topic(pipeline.broker, 2, f"{pipeline.group}.state")
+    words = (*pipeline.where, "--topic", topic, "--servers", 1, "--http", "127.0.0.1:0")
+    assert "Set it to compact" in steadyfleet("run", *words, status=1).stderr
+    ours = Counter(n for name, n in topics(pipeline.broker).items() if pipeline.group in name)
+    assert ours == {2: 4, 1: 1}
+
+
+def test_what_is_missing_gets_one_line_and_nothing_is_created(pipeline):
+    absent = unique()
+    for words, hint in [
+        (("run", "--topic", absent, "--servers", 1, "--http", "127.0.0.1:0"), "no topic"),
+        (("status",), "Start `steadyfleet run`"),
+        (("ctl", "pause"), "Start `steadyfleet run`"),
+    ]:
+        (line,) = steadyfleet(*words, *pipeline.where, status=1).stderr.splitlines()
+        assert hint in line
+    assert not [
+        name for name in topics(pipeline.broker) if name == absent or pipeline.group in name
+    ]
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (["drian", "eu"], "Did you mean drain?"),
+        (["pin", "eu"], "ctl pin NODE N"),
+        (["pin", "eu", "many"], "a whole number"),
+        (["resize", "9" * 30], "a whole number"),
+        (["adopt", "us"], "us=3,eu=1"),
+        (["set", "beta"], "KEY=VALUE"),
+    ],
+)
+def test_a_malformed_command_is_not_sent(broker, words, hint):
+    assert hint in steadyfleet("ctl", "--broker", broker, *words, status=2).stderr

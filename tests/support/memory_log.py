@@ -1,0 +1,122 @@
+"""Our topics in memory, with Kafka's rules for transactions and fencing.
+
+Every call first hands control back to whoever drives the coroutine, so a test can stop, delay or
+overtake an owner between any two steps.
+"""
+
+import types
+from typing import NamedTuple
+
+from steadyfleet_pipeline.live.placer.owner import Owner, Terms
+from steadyfleet_pipeline.live.storage import journal
+
+
+class Stored(NamedTuple):
+    offset: int
+    key: bytes | None
+    value: bytes | None
+    headers: tuple = ()
+
+
+class Refused(Exception):
+    """What the broker says to a fenced writer, or the network says to anyone."""
+
+
+@types.coroutine
+def step():
+    yield
+
+
+def finish(coroutine):
+    """Drive a coroutine to its end, undisturbed."""
+    try:
+        while True:
+            coroutine.send(None)
+    except StopIteration as stop:
+        return stop.value
+
+
+class Partition:
+    """One partition number of each topic. It is its own `Reader`."""
+
+    def __init__(self):
+        self.logs = {log: [] for log in ("journal", "moves", "heads", "state")}
+        self.starts = dict.fromkeys(self.logs, 0)
+        self.ends = dict.fromkeys(self.logs, 0)
+        self.epoch = self.generation = 0
+
+    def append(self, log, value, key=None, headers=()):
+        self.logs[log].append(Stored(self.ends[log], key, value, tuple(headers)))
+        self.ends[log] += 1
+
+    def write(self, *entries):
+        for entry in entries:
+            self.append("journal", journal.encode(entry))
+
+    def expire(self, log, below):
+        self.logs[log] = [record for record in self.logs[log] if record.offset >= below]
+        self.starts[log] = below
+
+    def compact(self, log):
+        self.logs[log] = sorted({record.key: record for record in self.logs[log]}.values())
+
+    def between(self, log, start, end):
+        return [record for record in self.logs[log] if start <= record.offset < end]
+
+    async def bounds(self, log):
+        await step()
+        return self.starts[log], self.ends[log]
+
+    async def read(self, log, start, end):
+        await step()
+        if records := self.between(log, start, end):
+            yield records
+
+    def owner(self, now=lambda: 0, costs=None, accept_loss=False, fails=lambda: False):
+        """A new owner, to which the group gives the partition."""
+        self.generation += 1
+        terms = Terms(costs or {}, now, retention_seconds=700, accept_loss=accept_loss)
+        return Owner(self, Writer(self, fails), terms, "journal[0]")
+
+    def catch_up(self, owner, snapshot=False):
+        owner.fold(self.between("journal", owner.shard.offset, self.ends["journal"]))
+        return finish(owner.commit(snapshot))
+
+
+class Writer:
+    def __init__(self, partition, fails):
+        self.partition, self.fails = partition, fails
+        self.generation, self.epoch, self.open = partition.generation, None, []
+
+    async def confirm(self):
+        await step()
+        if self.generation != self.partition.generation:
+            raise Refused("no longer a member")
+
+    async def fence(self):
+        await step()
+        self.partition.epoch += 1
+        self.epoch = self.partition.epoch
+
+    async def begin(self):
+        await step()
+        self.open = []
+
+    async def send(self, records):
+        await self._reach()
+        self.open += records
+
+    async def commit(self):
+        await self._reach()
+        for log, key, value, headers in self.open:
+            self.partition.append(log, value, key, headers)
+        for log in {record.log for record in self.open}:
+            self.partition.ends[log] += 1  # the transaction's marker
+        await step()
+        if self.fails():
+            raise Refused("committed, but the answer was lost")
+
+    async def _reach(self):
+        await step()
+        if self.epoch != self.partition.epoch or self.fails():
+            raise Refused("fenced, or lost on the way")
