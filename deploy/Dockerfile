@@ -1,5 +1,6 @@
 # Build from the repository's root: docker build -f deploy/Dockerfile -t steadyfleet:0.1.0 .
-FROM python:3.11-slim-bookworm AS build
+# The full image has a compiler, which Faust needs on Arm, where it has no wheel.
+FROM python:3.11-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY core core

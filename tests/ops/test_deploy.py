@@ -50,6 +50,8 @@ def test_each_alert_has_a_firing_test_a_silent_test_and_a_runbook_entry():
         assert rule["annotations"]["runbook"] == f"docs/runbook.md#{name.lower()}"
 
 
+# The classic format is meant: older versions of Grafana read no other.
+@pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")
 def test_the_dashboard_is_what_its_generator_writes():
     built = runpy.run_path(str(DEPLOY / "grafana" / "generate.py"))["build"]()
     assert prometheus.DASHBOARD.read_text(encoding="utf-8") == built, "run `make dashboard`"

@@ -170,7 +170,7 @@ def test_from_shadow_mode_to_live_and_back_out(broker, namespace, start):
     shadow = as_deployed(start, "apply", **env)
     assert state(shadow) == "waiting"
     worker = as_deployed(start, "run", **env).http
-    produce(broker, topic, [{"node": node} for node in ("eu", "typo") * 40])
+    produce(broker, topic, [{"node": node} for node in ("eu", "typo") * 200])
     wait_until(lambda: placement(worker) == {"eu": 2, "typo": 2}, "the shadow placement")
     wait_until(lambda: "deployment/eu from 1 to 2" in shadow.output(), "the dry run")
     for text in ("deployment/us from 3 to 0", "No workload serves typo", "HorizontalPodAutoscaler"):

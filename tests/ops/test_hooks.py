@@ -185,9 +185,9 @@ async def test_a_command_that_hangs_is_ended_with_its_children(tmp_path):
         (["--command", "true 'a"], "quotes"),
         (["--command", "./no-such-program", "--node", "us"], "not an executable file"),
         (["--command", "true", "--observe", "true {node}"], "reports every node"),
-        (["--parallel", "0"], "1 or more"),
+        (["--parallel", "0"], "from 1 to"),
         (["--poll", "0s"], "above 0"),
-        (["--metrics", "9465"], "HOST:PORT"),
+        (["--metrics", "localhost"], "HOST:PORT"),
         (["--release", "--dry-run"], "cannot go with"),
     ],
 )

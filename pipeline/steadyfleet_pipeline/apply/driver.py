@@ -21,7 +21,7 @@ from steadyfleet_pipeline.apply.targets.base import (
 )
 from steadyfleet_pipeline.errors import Failure
 
-log = logging.getLogger("steadyfleet.apply")
+log = logging.getLogger(__name__)
 
 RESEND_S = 5.0
 GRACE_S = 10.0

@@ -13,7 +13,7 @@ from steadyfleet_pipeline.apply.driver import Report, State
 from steadyfleet_pipeline.apply.plan import distance
 from steadyfleet_pipeline.errors import Failure
 
-log = logging.getLogger("steadyfleet.apply")
+log = logging.getLogger(__name__)
 
 MAX_NODE_SERIES = 200
 STUCK_S = 300.0

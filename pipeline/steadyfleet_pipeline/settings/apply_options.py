@@ -5,7 +5,8 @@ import shlex
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from steadyfleet_pipeline.settings.options import Group, Option, whole_number
+from steadyfleet_pipeline.settings.options import Group, Option
+from steadyfleet_pipeline.settings.run_options import address, between
 
 KINDS = ("deployment", "statefulset")
 _SHORT_KINDS = {"deploy": "deployment", "sts": "statefulset"}
@@ -98,19 +99,6 @@ def seconds(text: str) -> float:
     return value
 
 
-def positive(text: str) -> int:
-    if whole_number(text) < 1:
-        raise ValueError("1 or more")
-    return int(text)
-
-
-def address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535:
-        raise ValueError("HOST:PORT, such as 127.0.0.1:9465")
-    return host.strip("[]"), int(port)
-
-
 KUBERNETES = Group(
     "Kubernetes",
     (
@@ -165,7 +153,10 @@ APPLY = Group(
         Option("once", None, "exit when the placement is carried out (with --dry-run: shown)"),
         Option("release", None, "end live mode: let any node hold servers again, and exit"),
         Option(
-            "parallel", "N", "most moves under way at once (default: a tenth of the pool)", positive
+            "parallel",
+            "N",
+            "most moves under way at once (default: a tenth of the pool)",
+            between(1, 1_000_000),
         ),
         Option("move-timeout", "TIME", "how long to wait for a move (default: 10m)", seconds),
         Option("poll", "TIME", "how often to look for drift (default: 10s)", seconds),
