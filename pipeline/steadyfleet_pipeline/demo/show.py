@@ -61,7 +61,9 @@ async def _present(connection: Connection, worker: Child, seconds: float | None,
     try:
         async with contextlib.aclosing(states):
             if console.is_interactive and console.encoding.startswith("utf"):
-                await _draw(states, console, f"http://{http}/metrics · Ctrl-C stops")
+                await _draw(
+                    states, console, f"An hour a second · http://{http}/metrics · Ctrl-C stops"
+                )
             else:
                 await _print(states)
     finally:

@@ -100,7 +100,6 @@ class Screen:
             ("steadyfleet", "bold"),
             "  ",
             (f" {_clock(summary)} ", "bold reverse"),
-            (" an hour a second", "dim"),
             f"  {summary['servers']} servers · {summary['requests']:,} requests"
             f" · {summary['moves']:,} moves",
         )
