@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from itertools import count
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,13 +91,8 @@ def _iso(texts: Sequence[str], zone: tzinfo) -> Times | None:
     return iso_column(data, ends - lengths, lengths, zone)
 
 
-class Whole(NamedTuple):
-    """A record entire, for `send`."""
-
-    value: bytes
-    key: bytes | None = None
-    headers: Sequence[tuple[str, bytes | None]] = ()
-
+Whole = tuple[bytes, bytes | None, Sequence[tuple[str, bytes | None]]]
+"""A record entire, for `send`: its value, key and headers."""
 
 IGNORED = Unusable("", "")
 """Stands for a line that is no record at all, such as an empty one."""

@@ -82,7 +82,10 @@ class Converter:
             absent = times == NO_TIME
         if field.named or self.rules.needs_time:
             verdicts.lacking(absent, field, "missing_time")
-        return None if absent.all() else times
+        if absent.all():
+            return None
+        verdicts.note(absent, f"no {shown(field.name)}, so it stayed behind the record before it.")
+        return times
 
     def weights(self, verdicts: Verdicts) -> NDArray[np.float64] | None:
         rules, columns = self.rules, verdicts.chunk.columns
@@ -97,7 +100,9 @@ class Converter:
             if term.named and rules.default_weight is None:
                 advice = " For requests that log none, give --default-weight."
                 verdicts.lacking(absent, term, "missing_weight", advice)
-            elif term.named:
+            elif not term.named:
+                verdicts.note(absent, f"no {shown(term.name)}, so it counted as {default:g}.")
+            else:
                 verdicts.note(absent, f"no {shown(term.name)} to add to the weight.")
             amounts[absent] = 0
             weights += factor * amounts

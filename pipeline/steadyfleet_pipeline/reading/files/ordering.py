@@ -5,11 +5,12 @@ file, at some 20 to 40 bytes each. They lie there as sorted runs, which are then
 recording that is in order is one run, and is simply read back.
 """
 
+import os
 import pickle
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,25 +33,32 @@ class Shelf:
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115 - see close
-        self._end = 0
 
     def put(self, item: object) -> int:
-        place = self._end
+        return self._append(lambda file: pickle.dump(item, file, pickle.HIGHEST_PROTOCOL))
+
+    def get(self, place: int) -> Any:
+        self._file.seek(place)
+        return pickle.load(self._file)
+
+    def write(self, data: bytes) -> int:
+        return self._append(lambda file: file.write(data))
+
+    def read(self, place: int, size: int) -> bytes:
+        self._file.seek(place)
+        return self._file.read(size)
+
+    def _append(self, write: Callable[[IO[bytes]], object]) -> int:
         try:
-            if self._file.tell() != place:
-                self._file.seek(place)
-            pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
-            self._end = self._file.tell()
+            place = self._file.seek(0, os.SEEK_END)
+            write(self._file)
+            self._file.flush()
         except OSError as error:
             raise Failure(
                 f"cannot write a temporary file to put the input in order: {error.strerror}."
                 " Set TMPDIR to a folder with more room."
             ) from None
         return place
-
-    def get(self, place: int) -> Any:
-        self._file.seek(place)
-        return pickle.load(self._file)
 
     def close(self) -> None:
         try:

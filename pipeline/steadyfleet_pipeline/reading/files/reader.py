@@ -102,22 +102,24 @@ def _settled(
     with closing(Shelf()) as shelf:
         waiting: list[int] = []
 
-        def released() -> Iterator[tuple[Chunk, Batch]]:
-            while waiting:
-                chunk = shelf.get(waiting.pop(0))
-                yield chunk, convert(converter, chunk)
-
-        for chunk in chunks:
+        def attempt(chunk: Chunk) -> Iterator[tuple[Chunk, Batch]]:
             before = converter.habits.state()
             batch = convert(converter, chunk)
-            if converter.habits.state() != before:
-                yield from released()
-                batch = convert(converter, chunk)
-            if waiting or any(one.reason in DOUBTS for one in batch.rejections):
+            if converter.habits.state() != before:  # Which happens a few times at most.
+                places = waiting.copy()
+                waiting.clear()
+                for place in places:
+                    yield from attempt(shelf.get(place))
+                yield from attempt(chunk)
+            elif waiting or any(one.reason in DOUBTS for one in batch.rejections):
                 waiting.append(shelf.put(chunk))
             else:
                 yield chunk, batch
-        yield from released()
+
+        for chunk in chunks:
+            yield from attempt(chunk)
+        for chunk in map(shelf.get, waiting):
+            yield chunk, convert(converter, chunk)
 
 
 def _ask_if_not_seconds(source: Source, batch: Batch) -> None:

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import timedelta
+from itertools import repeat
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from steadyfleet import NO_TIME
@@ -22,6 +24,8 @@ from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.numbers import number
 from steadyfleet_pipeline.reading.values.times import EPOCH
 from steadyfleet_pipeline.reading.verdicts import Verdicts
+
+_UNPACK = msgspec.msgpack.Decoder(tuple[bytes, bytes | None, list[tuple[str, bytes | None]]]).decode
 
 
 class Row(NamedTuple):
@@ -45,18 +49,19 @@ def read_rows(
         rules = replace(rules, node=replace(rules.node, expected=False))
     stamped = rules.time is not None and rules.time.name == TIMESTAMP
     with closing(Shelf()) as shelf:
-        # What is sorted is each row's place on the shelf, which rides along as its weight.
+        # What is sorted is each row's place on the shelf and its size, as weight and duration.
         def convert(converter: Converter, chunk: Chunk) -> Batch:
             return _shelved(converter, chunk, shelf)
 
         for batch in in_time_order(sources, rules, convert, True, progress):
             rejections.add(batch)
-            if batch.weights is None or batch.times is None:
+            if batch.weights is None or batch.durations is None or batch.times is None:
                 continue
-            for place, time in zip(batch.weights.tolist(), batch.times.tolist(), strict=True):
-                value, key, headers = shelf.get(int(place))
+            places = zip(batch.weights.astype(int).tolist(), batch.durations.tolist(), strict=True)
+            for (place, size), time in zip(places, batch.times.tolist(), strict=True):
                 time = None if time == NO_TIME else time
-                yield Row(value, key, list(headers), time, time if stamped else None)
+                value, key, headers = _UNPACK(shelf.read(place, size))
+                yield Row(value, key, headers, time, time if stamped else None)
 
 
 def _shelved(converter: Converter, chunk: Chunk, shelf: Shelf) -> Batch:
@@ -71,17 +76,19 @@ def _shelved(converter: Converter, chunk: Chunk, shelf: Shelf) -> Batch:
         if problem.reason in DOUBTS and unsent.good[row]:
             unsent.problems[row], unsent.good[row] = problem, False
     rows = np.flatnonzero(unsent.good)
-    must_mend = chunk.stamps is not None or converter.habits.has_learnt()
-    places = []
-    for row, time in zip(rows.tolist(), times[rows].tolist(), strict=True):
-        whole = _mended(chunk.wholes[row], time, converter) if must_mend else chunk.wholes[row]
-        places.append(shelf.put(tuple(whole)))
+    wholes = [chunk.wholes[row] for row in rows.tolist()]
+    if chunk.stamps is not None or converter.habits.has_learnt():
+        wholes = list(map(_mended, wholes, times[rows].tolist(), repeat(converter)))
+    packed = list(map(msgspec.msgpack.encode, wholes))
+    sizes = np.fromiter(map(len, packed), np.int64, len(packed))
+    places = shelf.write(b"".join(packed)) + np.cumsum(sizes) - sizes
     return Batch(
         [""],
         np.zeros(len(rows), np.int32),
         chunk.origins[rows],
-        np.array(places, np.float64),
+        places.astype(np.float64),
         times[rows],
+        sizes,
         rejections=unsent.rejections(),
         skipped=unsent.skipped(),
         notes=timing.notes,
@@ -92,7 +99,7 @@ def _mended(whole: Whole, time: int, converter: Converter) -> Whole:
     """Write into a row what only its file knew: a dump's time, or how dates and numbers go."""
     rules, habits = converter.rules, converter.habits
     try:
-        document = document_of(whole.value, None, None)
+        document = document_of(whole[0], None, None)
     except Unusable:
         return whole
     changes: dict[str, Any] = {}
@@ -109,4 +116,4 @@ def _mended(whole: Whole, time: int, converter: Converter) -> Whole:
                     changes[field.name] = amount
     for name, value in changes.items():
         document[next(iter(matches(name, document)), name)] = value
-    return whole._replace(value=encoded(document)) if changes else whole
+    return (encoded(document), *whole[1:]) if changes else whole

@@ -33,6 +33,7 @@ _REFUSED = (
     (rb"%PDF-|SQLite format 3", "a PDF or a database. Export the requests as CSV"),
     (rb"version https://git-lfs", "a Git LFS pointer. Fetch the file with `git lfs pull`"),
 )
+_RETURNS = re.compile(rb"\r(?<!\0\0\r)(?<!\0\0.\r)\r*\n?")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -117,11 +118,14 @@ class Source:
         line, rest = 1, b""
         while True:
             data = self.read(max(size, min(len(rest), MAX_RECORD_BYTES // 4)))
-            # A last CR may be half of a CRLF, so it ends no line yet.
-            end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, len(data.rstrip(b"\r"))) + 1
-            if data and not end:
-                rest = rest if len(rest) > MAX_RECORD_BYTES else rest + data
-                continue
+            if data and b"\n" not in data:
+                data, rest = rest[: MAX_RECORD_BYTES + 2] + data, b""
+                ended = data.rstrip(b"\r")  # A last CR may be half of a CRLF.
+                data = _line_feeds(ended) + data[len(ended) :]
+                if b"\n" not in data:
+                    rest = data
+                    continue
+            end = data.rfind(b"\n") + 1
             whole, rest = _line_feeds(b"".join((rest, memoryview(data)[:end]))), data[end:]
             if whole:
                 count = int(np.count_nonzero(np.frombuffer(whole, np.uint8) == ord("\n")))
@@ -235,9 +239,9 @@ def _as_utf8(read: Callable[[int], bytes], encoding: str) -> Callable[[int], byt
 
 def _line_feeds(data: bytes) -> bytes:
     """Turn each CR that ends a line by itself into LF, unless it may be part of a binary prefix."""
-    if b"\r" not in data or b"\0" in data:
+    if b"\r" not in data:
         return data
     codes = np.frombuffer(data, np.uint8)
     if codes[-1] != ord("\r") and not ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any():
         return data
-    return re.sub(rb"\r+\n?", lambda end: b"\n" * (end[0][-1] == 10 or len(end[0])), data)
+    return _RETURNS.sub(lambda end: b"\n" if end[0].endswith(b"\n") else b"\n" * len(end[0]), data)

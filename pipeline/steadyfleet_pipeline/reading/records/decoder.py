@@ -115,8 +115,8 @@ class Extractor:
         try:
             layers = layers_of(self._document(value, record))
         except Unusable as error:
-            # A value may be in any format, as long as no field has to come from it.
-            if self._expected or error.reason in ("empty", "too_large"):
+            # A record's value may be in any format, as long as no field has to come from it.
+            if self._expected or not record or error.reason in ("empty", "too_large"):
                 chunk.unreadable[row] = error.with_traceback(None)
             return {}
         for forgiving in (False, True):
@@ -152,14 +152,14 @@ class Extractor:
 
     def _entire(self, value: bytes | None, record: Any, chunk: Chunk, row: int) -> Whole:
         if row in chunk.unreadable or value is None:
-            return Whole(b"")
+            return b"", None, ()
         headers = [header for header in record.headers if header[0] != _SCHEMA_HEADER]
         try:
             msgspec.json.decode(value.decode(), type=msgspec.Raw)
         except (ValueError, RecursionError):
             with suppress(Unusable):
                 value = encoded(self._document(value, record))
-        return Whole(value.strip() if value[:1] == b"{" else value, record.key, headers)
+        return value.strip() if value[:1] == b"{" else value, record.key, headers
 
 
 def encoded(document: object) -> bytes:

@@ -20,6 +20,7 @@ _UNIT_WORDS = {
 }
 UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
 
+_TO_ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _SPACERS = "[ '’_\u00a0\u202f\u2009]"
 _SPELLINGS = {
@@ -42,7 +43,7 @@ def number(value: object, habits: Habits) -> float:
         return math.nan
     if not isinstance(value, str):
         return float(value) if abs(value) < 1e300 else math.nan
-    text = value.strip().replace("−", "-")
+    text = value.strip() if value.isascii() else value.strip().translate(_TO_ASCII)
     if len(text) > MAX_CHARACTERS:
         return math.nan
     if doubtful := _DOUBTFUL.fullmatch(text):

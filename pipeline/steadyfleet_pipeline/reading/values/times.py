@@ -71,7 +71,8 @@ def time_ms(value: object, form: str | None, zone: tzinfo, dates: Habit) -> int:
         if form and form not in NAMED_FORMATS:
             moment = datetime.strptime(text, form)  # noqa: DTZ007 - given its zone below
         else:
-            text = " ".join(text.lower().strip("[]'").replace("−", "-").split())
+            text = " ".join(text.lower().removeprefix("'").replace("−", "-").split())
+            text = text[1:-1] if text[:1] + text[-1:] == "[]" else text
             amount = _amount(text)
             if amount is not None and form == "excel":
                 moment = datetime(1899, 12, 30) + round(amount * 864e5) * _MS  # noqa: DTZ001

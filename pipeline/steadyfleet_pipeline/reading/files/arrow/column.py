@@ -80,7 +80,7 @@ def builtins(array: Any) -> list[Any]:
         try:
             array = array.cast(pa.string())
         except pa.ArrowInvalid:
-            return [value and decoded(value) for value in array.to_pylist()]
+            return [None if value is None else decoded(value) for value in array.to_pylist()]
     if array.type == pa.string():
         return list(array.to_numpy(zero_copy_only=False).tolist())
     try:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from steadyfleet_pipeline.output.text import plain
-from steadyfleet_pipeline.reading.chunk import Chunk, Values, Whole
+from steadyfleet_pipeline.reading.chunk import Chunk, Values
 from steadyfleet_pipeline.reading.fields import lookup, matches, routes
 from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn, builtins
 from steadyfleet_pipeline.reading.files.source import Source
@@ -64,7 +64,7 @@ def _chunks(source: Source, file: IO[bytes], rules: Rules, whole: bool) -> Itera
             chunk.columns[name] = Values([lookup({top: item}, name, True) for item in inside])
         if whole:
             rows = zip(*map(builtins, part.columns), strict=True)
-            chunk.wholes = [Whole(encoded(dict(zip(keys, one, strict=True)))) for one in rows]
+            chunk.wholes = [(encoded(dict(zip(keys, one, strict=True))), None, ()) for one in rows]
         row += len(part)
         if source.file:
             source.consumed = size * row // max(row, table.metadata.num_rows, 1)

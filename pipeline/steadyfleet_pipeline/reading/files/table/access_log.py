@@ -7,7 +7,7 @@ from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
 from steadyfleet_pipeline.reading.files.json.text import BLOCK_BYTES
 from steadyfleet_pipeline.reading.files.source import Source
-from steadyfleet_pipeline.reading.files.table.columns import positions, whole_row
+from steadyfleet_pipeline.reading.files.table.columns import positions, whole_rows
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable, shown
 from steadyfleet_pipeline.reading.rules import Rules
@@ -55,7 +55,7 @@ def chunks(source: Source, rules: Rules, whole: bool) -> Iterator[Chunk]:
                 odd[_CUT_OFF].append(block.line + row)
         chunk.columns = {name: Values([cells[at] for cells in rows]) for name, at in found.items()}
         chunk.notes = [Note(text, len(lines), lines[0]) for text, lines in odd.items() if lines]
-        chunk.wholes = [whole_row(FIELDS, cells) for cells in rows] if whole else []
+        chunk.wholes = whole_rows(FIELDS, rows) if whole else []
         yield chunk
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice, repeat
 
 import msgspec
 
@@ -59,8 +60,14 @@ def keys_for(header: list[str], rules: Rules, found: dict[str, int]) -> list[str
     return keys
 
 
-def whole_row(keys: Sequence[str], cells: Sequence[str]) -> Whole:
-    return Whole(msgspec.json.encode(dict(zip(keys, map(_typed, cells), strict=False))))
+def whole_rows(keys: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Whole]:
+    """Each row as a JSON object."""
+    columns = []
+    for column in islice(zip(*rows, strict=False), len(keys)):
+        typed = {cell: _typed(cell) for cell in set(column)}
+        columns.append(map(typed.__getitem__, column))
+    objects = map(dict, map(zip, repeat(keys), zip(*columns, strict=True)))
+    return [(value, None, ()) for value in map(msgspec.json.encode, objects)]
 
 
 def _typed(cell: str) -> object:

@@ -13,7 +13,7 @@ from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, Values
 from steadyfleet_pipeline.reading.files import ahead
 from steadyfleet_pipeline.reading.files.source import Block, Source
-from steadyfleet_pipeline.reading.files.table.columns import keys_for, positions, whole_row
+from steadyfleet_pipeline.reading.files.table.columns import keys_for, positions, whole_rows
 from steadyfleet_pipeline.reading.files.table.header import find_header
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable, shown
@@ -21,6 +21,8 @@ from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import decoded
 
 _SHORT = "the row has fewer cells than the header, and the last ones were taken as empty."
+_TOTALS = frozenset({"Total", "Totals", "TOTAL", "Grand Total", "Grand total", "Subtotal", "Sum"})
+_TOTAL = Unusable("bad_row", "this looks like a row of totals, which would count everything twice.")
 _UNCLOSED = Unusable("bad_row", "a quote opens here and is not closed where a cell ends.")
 
 
@@ -69,15 +71,15 @@ class Table:
         chunk = csv_block(block, self.delimiter, self._header.names, self._found)
         if chunk is None:
             return None
-        # An empty row or a repeated header shows in the node's column.
+        # A row that is no request shows in the node's column.
         values, codes = chunk.columns[self._rules.node.name].distinct()
-        signs = ("", self._header.names[self._found[self._rules.node.name]])
+        signs = {"", self._header.names[self._found[self._rules.node.name]], *_TOTALS}
         odd = [code for code, value in enumerate(values) if _bare(str(value)) in signs]
         if odd:
             lines = block.lines()
             for row in np.flatnonzero(np.isin(codes, odd)).tolist():
-                if self._is_no_row(self._cells(decoded(lines[row])) or []):
-                    chunk.unreadable[row] = IGNORED
+                if problem := self._not_a_request(self._cells(decoded(lines[row])) or []):
+                    chunk.unreadable[row] = problem
         return chunk
 
     def _slowly(
@@ -88,9 +90,14 @@ class Table:
         rows: list[list[str]] = []
         origins, short = [], []
         problems: dict[int, Unusable] = {}
-        at = 0
+        at, overlong = 0, max(map(len, lines), default=0) > MAX_RECORD_BYTES
         while at < len(lines):
             cells, used = self._cells(lines[at]), 1
+            if cells and len(cells) == width and not self._not_a_request(cells) and not overlong:
+                rows.append(cells)
+                origins.append(first + at)
+                at += 1
+                continue
             if cells is None:
                 cells, used = self._across_lines(lines, at)
                 if not used and not final:
@@ -114,7 +121,7 @@ class Table:
         for name, position in self._found.items():
             chunk.columns[name] = Values([row[position] for row in rows])
         chunk.notes = [Note(_SHORT, len(short), short[0])] if short else []
-        chunk.wholes = [whole_row(self._keys, row) for row in rows] if self._whole else []
+        chunk.wholes = whole_rows(self._keys, rows) if self._whole else []
         return chunk, lines[at:]
 
     def _cells(self, line: str) -> list[str] | None:
@@ -155,8 +162,8 @@ class Table:
 
     def _misfit(self, cells: list[str], unfinished: bool) -> Unusable | None:
         width = len(self._keys)
-        if self._is_no_row(cells):
-            return IGNORED
+        if problem := self._not_a_request(cells):
+            return problem
         if len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
             return None
         if len(cells) > width:
@@ -171,12 +178,21 @@ class Table:
             f" {advice}",
         )
 
-    def _is_no_row(self, cells: list[str]) -> bool:
-        """Tell an empty row, or the header again, as when files were joined."""
-        if cells and _bare(cells[0]) not in ("", self._header.names[0]):
-            return False
+    def _not_a_request(self, cells: list[str]) -> Unusable | None:
+        """Tell an empty row, the header again (as when files were joined), or a row of totals."""
+        first = _bare(cells[0]) if cells else ""
+        if first and first != self._header.names[0] and first not in _TOTALS:
+            return None
         bare = list(map(_bare, cells))
-        return not any(bare) or bare == self._header.names
+        if not any(bare) or bare == self._header.names:
+            return IGNORED
+        node, time = (
+            "".join(bare[self._found[field.name] :][:1])
+            if field and field.name in self._found
+            else ""
+            for field in (self._rules.node, self._rules.time)
+        )
+        return _TOTAL if first in _TOTALS and node in ("", first) and not time else None
 
 
 def _bare(cell: str) -> str:

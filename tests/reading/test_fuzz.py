@@ -1,0 +1,170 @@
+"""Seeded fuzzing. Nothing crashes, nothing is lost, and every shortcut agrees with the plain way.
+
+`FUZZ_SEEDS=100 pytest tests/reading/test_fuzz.py` goes further.
+"""
+
+import json
+import math
+import os
+import random
+from datetime import UTC
+from zoneinfo import ZoneInfo
+
+import pyarrow as pa
+import pytest
+
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.reading.chunk import Values
+from steadyfleet_pipeline.reading.files import ahead, read_rows
+from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn
+from steadyfleet_pipeline.reading.files.json import text as json_text
+from steadyfleet_pipeline.reading.records import RecordDecoder
+from steadyfleet_pipeline.reading.records.picker import Picker
+from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
+from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.reading.values.habits import Habit
+from steadyfleet_pipeline.reading.values.times import time_ms
+from support.reading import T0, read, records_of, result_of
+
+SEEDS = range(int(os.environ.get("FUZZ_SEEDS", "4")))
+PIECES = [bytes([byte]) for byte in b'{}[]",;:\\\t\r\n\0\x01 -+.eZT019\xff\xc3']
+PIECES += [b"null", b"NaN", b"1e999", b"\\ud800", b"\xef\xbb\xbf", b'""', b"\r\n", b"9" * 25]
+TIMES = [
+    *("2026-01-05T08:00:00Z", "2024-02-29 23:59:59.123456+05:30", "2014-11-02T01:30:00"),
+    *("1970-01-01T00:00:00-0100", "2199-12-31 23:59:59,9 UTC", "Mon, 05 Jan 2026 08:00:00 GMT"),
+    *("1/13/26 8:00 PM", "1767600000", "1767600000.123", "1767600000123456789", "20260105080000"),
+]
+ODD = [None, "", True, False, 0, 1, -1, 2.5, "7", "1,5", " a", "é", [], {"b": "x"}, 1e300, 2**70]
+FLAGS = [
+    {},
+    {"needs_time": True, "where": "x!=1"},
+    {"node_field": "a.b", "weight_field": "weight + 2*x", "default_weight": 3},
+    {"duration_field": "x", "time_field": "time", "node_pattern": "[a-z]+"},
+]
+
+
+def damaged(rng, data, times=1):
+    for _ in range(times):
+        at, cut = rng.randrange(len(data) + 1), rng.choice([0, 0, 1, 1, 5])
+        data = data[:at] + rng.choice([b"", *PIECES]) + data[at + cut :]
+    return data
+
+
+def document(rng, oddness):
+    row = {"node": rng.choice("abc"), "time": TIMES[0], "weight": 2, "x": rng.randrange(3)}
+    row["a"] = {"b": "c"}
+    while rng.random() < oddness:
+        key = rng.choice([*row, "Node", "a.b", "specversion", "data"])
+        row[key] = rng.choice(ODD + TIMES)
+        if rng.random() < 0.3:
+            del row[key]
+    return row
+
+
+def outcome(path, flags):
+    try:
+        return read(path, **flags).facts
+    except Failure as failure:
+        assert str(failure).replace("\n", "").isprintable()
+        return "failure"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_columns_of_times_agree_with_single_ones(seed):
+    rng = random.Random(seed)
+    zone = rng.choice([UTC, ZoneInfo("America/Los_Angeles"), ZoneInfo("Asia/Kathmandu")])
+    for model in TIMES:
+        texts = [model] * 30
+        for _ in range(60):
+            at = rng.randrange(len(model))
+            texts.append(model[:at] + rng.choice("0123456789") + model[at + 1 :])
+        if rng.random() < 0.5:
+            texts += [damaged(rng, model.encode(), 2).decode("latin-1") for _ in range(40)]
+        unit = rng.choice([None, None, "s", "ms", "ns"])
+        columns = [(Values(texts), texts), (ArrowColumn(pa.array(texts)), texts)]
+        for kind in (int, float):
+            numbers = [
+                kind(rng.choice([-1, 1, 1, 1]) * 10 ** rng.uniform(0, 18.9)) for _ in range(50)
+            ]
+            columns += [(Values(numbers), numbers), (ArrowColumn(pa.array(numbers)), numbers)]
+        for column, values in columns:
+            quick = column.times(unit, zone)
+            for row, value in enumerate(values):
+                try:
+                    plain = time_ms(value, unit, zone, Habit())
+                except Unusable:
+                    plain = None
+                if quick and quick[1][row]:
+                    assert quick[0][row] == plain, value
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_records_read_alike_in_any_batching_and_with_no_shortcut(seed, monkeypatch):
+    rng = random.Random(seed)
+    values = [json.dumps(document(rng, 0.4)).encode() for _ in range(300)]
+    values = [rng.choice([b""] * 9 + [b"\0\0\0\0\n"]) + value for value in values]
+    records = records_of([damaged(rng, value, rng.choice([0, 0, 1, 3])) for value in values])
+    rules = Rules.of(**FLAGS[seed % len(FLAGS)])
+
+    def in_batches(size):
+        decoder = RecordDecoder(rules)
+        return result_of(decoder.decode(records[at : at + size]) for at in range(0, 300, size))
+
+    whole = in_batches(300)
+    assert len(whole.nodes) + len(whole.rejected) + whole.skipped == 300
+    assert all(math.isfinite(weight) and weight >= 0 for weight in whole.weights)
+    assert in_batches(1).facts == in_batches(37).facts == whole.facts
+
+    def nothing(self, values):
+        return {name: [None] * len(values) for name in self._getters}, list(range(len(values)))
+
+    monkeypatch.setattr(Picker, "pick", nothing)
+    assert in_batches(300).facts == whole.facts
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("form", ["csv", "lines", "array"])
+def test_files_read_alike_in_any_blocks_and_with_pyarrow(form, seed, saved, monkeypatch):
+    rng = random.Random(seed)
+    rows = [document(rng, 0.1) for _ in range(150)]
+    if form == "csv":
+        cells = ["a", "b", '"c,d"', '"e\nf"', '"g""h"', "", "node", "é", " a"]
+        amounts = ["1", "2", "0", "2.5", "1e2", "", "-1", "inf", "+3", " 4", "0x1", '"5"']
+        lines = [
+            f"{rng.choice(cells)},{row.get('time')},{rng.choice(amounts)},{at % 3},{cells[at % 3]}"
+            for at, row in enumerate(rows)
+        ]
+        head, body = "node,time,weight,x,a.b\n", rng.choice(["\n", "\r\n"]).join(lines)
+    elif form == "lines":
+        head, body = '{"node":"a"}\n', "\n".join(map(json.dumps, rows))
+    else:
+        head, body = "[", json.dumps(rows, indent=rng.choice([None, 1]))[1:]
+    path = saved(head.encode() + damaged(rng, body.encode(), 12))
+    flags = FLAGS[seed % len(FLAGS)] | {"decimal_mark": "point", "time_format": "s"}
+    plain = outcome(path, flags)
+    assert plain != "failure"
+    monkeypatch.setattr(ahead, "QUICK_FROM_BYTES", 0)
+    monkeypatch.setattr(ahead, "BLOCK_BYTES", rng.choice([30, 100, 300]))
+    monkeypatch.setattr(json_text, "BLOCK_BYTES", rng.choice([1, 30, 100]))
+    assert outcome(path, flags) == plain
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_damaged_files_give_requests_or_a_message(seed, saved):
+    rng, value = random.Random(seed), '{"node":"a","time":"2026-01-05T08:00:00Z"}'
+    wrapper = {"topic": "t", "partition": 0, "offset": 1}
+    saved_by_console = {"partitionID": 0, "offset": 1, "value": {"payload": json.loads(value)}}
+    models = [
+        "Title\nnode;time;weight\n" + 'a;13/01/2026 08:00;"1,5"\n' * 3,
+        '::1 - - [05/Jan/2026:09:00:00 +0100] "GET /a HTTP/1.1" 200 12 "-" "x"\n' * 3,
+        f"CreateTime:{T0}\tOffset:7\ta:1\tk\t{value}\n" * 3,
+        f"k\t{value}\n" * 3,
+        (json.dumps(wrapper | {"ts": T0, "headers": ["a", "b"], "payload": value}) + "\n") * 3,
+        json.dumps(wrapper | {"headers": [{"key": "a"}], "value": value}, indent=1) * 3,
+        json.dumps([saved_by_console] * 3),
+        json.dumps({"Value": value, "Offset": 1, "Partition": 0, "Headers": {"a": "b"}}),
+    ]
+    for model in models * 4:
+        path = saved(damaged(rng, model.encode(), rng.choice([1, 2, 6])))
+        if outcome(path, {}) != "failure":
+            assert list(read_rows([str(path)], Rules.of(), Rejections()))
