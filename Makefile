@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The embedded broker needs Java 17 or later: bring a runtime only where the machine has none.
 JAVA := $(shell java -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || echo ,java)
 
-.PHONY: demo test lint bench dashboard
+.PHONY: demo test lint bench soak dashboard
 
 demo: $(VENV)/.product
 	$(BIN)/steadyfleet demo $(ARGS)
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+soak: $(VENV)/.dev
+	$(BIN)/python benchmarks/soak.py $(ARGS)
 
 dashboard: $(VENV)/.dev
 	$(BIN)/python deploy/grafana/generate.py

@@ -1,0 +1,1 @@
+"""Measurements. Each is a command that the docs name beside its figures."""
