@@ -196,7 +196,8 @@ def test_from_shadow_mode_to_live_and_back_out(broker, namespace, start):
     namespace.kubectl("create", "-f", "-", stdin=backup)
     command("apply", "--release")
     command("ctl", "resume")
-    wait_until(lambda: "typo" in placement(worker), "shadow mode again")
+    command("ctl", "pin", "eu", 1)
+    wait_until(lambda: placement(worker) == {"eu": 1, "typo": 3}, "shadow mode again")
 
     namespace.patch("us", {"spec": {"replicas": 4}})
     refusal = command("apply", "--kubernetes", "--dry-run", "--once", status=1)

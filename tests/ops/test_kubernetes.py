@@ -9,7 +9,7 @@ import yaml
 
 from steadyfleet_pipeline.apply.driver import NO_GOAL, Driver
 from steadyfleet_pipeline.apply.plan import Step
-from steadyfleet_pipeline.apply.targets import api as api_module
+from steadyfleet_pipeline.apply.targets import api, kubernetes
 from steadyfleet_pipeline.apply.targets.api import Api, Forbidden
 from steadyfleet_pipeline.apply.targets.base import Outdated, Refused, Unavailable
 from steadyfleet_pipeline.apply.targets.kubernetes import Kubernetes
@@ -26,9 +26,9 @@ async def connect(namespace):
     async with contextlib.AsyncExitStack() as stack:
 
         def target(*listed, kubeconfig=namespace.kubeconfig, **options):
-            api = Api(str(kubeconfig), None)
-            stack.push_async_callback(api.close)
-            return Kubernetes(api, "default", listed=list(map(workload, listed)), **options)
+            client = Api(str(kubeconfig), None)
+            stack.push_async_callback(client.close)
+            return Kubernetes(client, "default", listed=list(map(workload, listed)), **options)
 
         yield target
 
@@ -54,8 +54,25 @@ async def test_a_receiver_waits_until_the_donors_pod_is_gone(namespace, connect)
     assert namespace.peak() == (3, 3)
 
 
+async def test_a_replica_called_off_before_it_exists_is_not_given_away_at_once(
+    cluster, namespace, connect, monkeypatch
+):
+    monkeypatch.setattr(kubernetes, "SETTLE_S", 0.01)
+    namespace.add("us", 1)
+    namespace.add("eu", 1)
+    wait_until(namespace.settled)
+    source = Placed(3, {"us": 2, "eu": 1}, live_with=["us", "eu"])
+    driver = Driver(source, connect(), max_moves=3, timeout=0.2)
+    with cluster.controllers_frozen():
+        await drive(driver, lambda report: report.counts.get("grown"))
+        source.place(us=1, eu=2)
+        await drive(driver, lambda report: report.counts.get("shrunk") and at_rest(report))
+        assert namespace.replicas() == {"us": 1, "eu": 1}
+    await drive(driver, lambda r: at_rest(r) and namespace.settled() == {"us": 1, "eu": 2})
+
+
 async def test_only_workloads_that_opted_in_are_seen(cluster, namespace, connect, monkeypatch):
-    monkeypatch.setattr(api_module, "PAGE", 1)
+    monkeypatch.setattr(api, "PAGE", 1)
     namespace.add("plain", 1)
     namespace.add("llama", 2, node="meta/Llama 3")
     namespace.add("listed", 1, "statefulset", fleet=None)

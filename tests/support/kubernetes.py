@@ -6,7 +6,9 @@ was told to stop linger for a moment, as a real one does.
 
 import contextlib
 import json
+import os
 import secrets
+import signal
 import ssl
 import threading
 import time
@@ -76,7 +78,7 @@ class Cluster(contextlib.ExitStack):
 
         wait_until(ready, "the API server")
         self.admin = self.kubeconfig(self._token, "default")
-        self._spawn(
+        self._controllers = self._spawn(
             "kube-controller-manager",
             kubeconfig=self.admin,
             controllers="deployment,replicaset,statefulset",
@@ -97,6 +99,14 @@ class Cluster(contextlib.ExitStack):
         child = Child([program(name), *words], self.folder / f"{name}.log", env=isolated())
         self.callback(child.kill)
         return child
+
+    @contextlib.contextmanager
+    def controllers_frozen(self):
+        os.kill(self._controllers.pid, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(self._controllers.pid, signal.SIGCONT)
 
     def request(self, method, path, body=None):
         opener = self._opener or urllib.request.build_opener(

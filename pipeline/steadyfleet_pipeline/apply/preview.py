@@ -52,7 +52,7 @@ def describe(report: Report, orders: Orders) -> list[str]:
     if orders.restricted is None and workloads and not any(each.unsure for each in workloads):
         lines.append(
             f"Would adopt the {sum(each.wanted for each in workloads)} replicas that run, and"
-            " then move only what the bound demands. The placement now differs so:"
+            " then move only what the bound demands, so it may stop short of the counts below."
         )
     changes = 0
     for each in sorted(workloads, key=lambda w: (goal.of(w.node) - w.wanted, w.node)):

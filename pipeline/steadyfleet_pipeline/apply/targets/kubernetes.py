@@ -1,7 +1,10 @@
 """Deployments and StatefulSets that have opted in, scaled through `/scale`."""
 
+import math
 import re
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 from steadyfleet_pipeline.apply.plan import Goal, Step, Workload
 from steadyfleet_pipeline.apply.targets import objects
@@ -13,6 +16,7 @@ from steadyfleet_pipeline.settings.apply_options import KINDS, Listed
 
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
 _UNFINISHED = {"fieldSelector": "status.phase!=Succeeded,status.phase!=Failed"}
+SETTLE_S = 2.0
 
 
 class Kubernetes:
@@ -35,6 +39,7 @@ class Kubernetes:
                 " Name its workloads with --workload."
             )
         self._versions: dict[str, tuple[Ref, str]] = {}
+        self._promised: dict[Ref, tuple[int, float]] = {}
 
     async def observe(self, goal: Goal) -> Sight:
         await self._api.open()
@@ -56,6 +61,7 @@ class Kubernetes:
         workloads = {
             ref: objects.workload(ref, found[ref], pods, nodes.get(ref)) for ref in sorted(found)
         }
+        self._count_promised(found, pods, workloads)
         objects.check_one_each(list(workloads.values()))
         for namespace in used:
             warnings += await self._rivals(namespace, workloads)
@@ -63,6 +69,26 @@ class Kubernetes:
             str(ref): (ref, each["metadata"]["resourceVersion"]) for ref, each in found.items()
         }
         return Sight(list(workloads.values()), warnings=warnings)
+
+    def _count_promised(
+        self, found: dict[Ref, Object], pods: Pods, workloads: dict[Ref, Workload]
+    ) -> None:
+        """Keep counting replicas that were called off before their pods existed.
+
+        A controller that is still acting on the earlier count may yet create them. They are safe
+        to give away a moment after it has acknowledged the new one.
+        """
+        now, promised = time.monotonic(), {}
+        for ref, workload in workloads.items():
+            count, until = self._promised.get(ref, (0, now))
+            if until == math.inf or not objects.acknowledged(found[ref]):
+                until = now + SETTLE_S
+            if count > workload.wanted and now < until:
+                promised[ref] = (count, until)
+                workloads[ref] = replace(workload, held=max(workload.held, count))
+            elif objects.created(ref, found[ref], pods) < workload.wanted:
+                promised[ref] = (workload.wanted, math.inf)
+        self._promised = promised
 
     async def _labelled(self, namespaces: Sequence[str]) -> dict[Ref, Object]:
         found = {}

@@ -77,6 +77,17 @@ def workload(ref: Ref, found: Object, pods: Pods, node: str | None = None) -> Wo
     )
 
 
+def created(ref: Ref, found: Object, pods: Pods) -> int:
+    """How many of the workload's replicas exist."""
+    return pods.running[ref] or int((found.get("status") or {}).get("replicas", 0))
+
+
+def acknowledged(found: Object) -> bool:
+    """Whether the workload's controller, if it has one, has seen its present spec."""
+    generation = found["metadata"].get("generation", 0)
+    return bool((found.get("status") or {}).get("observedGeneration", generation) >= generation)
+
+
 def check_one_each(workloads: Sequence[Workload]) -> None:
     first: dict[str, Workload] = {}
     for each in workloads:
