@@ -195,7 +195,7 @@ class Comparison:
     def _close(self, end: int, last: bool) -> None:
         pool, start = self._pool, self._start
         moves, self._moves = self._moves, []
-        self._enter(moves, end)
+        self._enter(moves, warming=start < self._scored_from)
         outlook = self._roster.outlook()
         nodes, times, weights = self._take_rows()
         arrivals = totals(nodes, weights, len(pool.names))
@@ -219,7 +219,7 @@ class Comparison:
         if self._watcher is not None:
             self._watcher(period, moves, self._ours.held, short, scored)
 
-    def _enter(self, moves: list[Move], end: int) -> None:
+    def _enter(self, moves: list[Move], warming: bool) -> None:
         """Enter the fleet's moves. never-move shares them until the warm-up is over and the pool
         is full, and they are not counted as its own."""
         node_id = self._roster.node_id
@@ -228,7 +228,6 @@ class Comparison:
             follow(self._ours, move, time, node_id)
             self._ours.moves += time >= self._scored_from
             if self._following:
-                warming = time < self._scored_from or time == self._scored_from == end
                 if warming or move.source is None or move.time is None:
                     follow(self._never, move, time, node_id)
                 else:

@@ -26,7 +26,9 @@ def kind(name: str) -> str:
 
 def percent(share: float) -> str:
     """A share that reads as 0 only when it is."""
-    return "<0.01%" if 1e-12 < share < 0.0001 else f"{share:.{2 if share < 0.01 else 1}%}"
+    if share < 0.0001:
+        return "<0.01%" if share > 1e-12 else "0%"
+    return f"{share:.{2 if share < 0.01 else 1}%}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -43,7 +43,7 @@ class Bin:
     """At the instant when S came nearest to the threshold."""
     moves: int = 0
     length: float = 0.0
-    """In intervals, or in samples where there are none."""
+    """In intervals, or in requests where there are none."""
     nodes: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     sums: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     """The demand and the servers of `nodes`, summed over the length."""
@@ -152,7 +152,7 @@ class Sampler:
     def __init__(self, settings: Settings, history: History) -> None:
         self._fleet, self._history = Fleet(settings), history
         self._index: dict[str, int] = {}
-        self._fed = self._moves = 0
+        self._fed = self._sampled = self._moves = 0
         self._due = 1
 
     def feed(self, batch: Batch) -> None:
@@ -172,7 +172,7 @@ class Sampler:
         summary, history, index = self._fleet.summary(), self._history, self._index
         self._due = self._fed + max(1, self._fed // 200, len(summary.demand) // 4)
         at = summary.time if history.timed else summary.requests
-        if at is None:
+        if at is None or not (length := self._fed - self._sampled):
             return
         nodes = [index.setdefault(name, len(index)) for name in summary.demand]
         if len(index) > len(history.names):
@@ -181,5 +181,5 @@ class Sampler:
         y[nodes] = list(summary.demand.values())
         x[[index[name] for name in summary.placement]] = list(summary.placement.values())
         costs = Costs(summary.service_cost, summary.optimal_cost, summary.threshold)
-        history.add(at, costs, summary.moves - self._moves, 1.0, y, x, counts=True)
-        self._moves = summary.moves
+        history.add(at, costs, summary.moves - self._moves, length, y * length, x, counts=True)
+        self._sampled, self._moves = self._fed, summary.moves

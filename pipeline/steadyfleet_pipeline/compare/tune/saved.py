@@ -21,21 +21,25 @@ def found(settings: Settings) -> dict[str, Any]:
 
 def config_text(args: argparse.Namespace, config: Config, fleet: str, settings: Settings) -> str:
     document = _read_file(config.path) if config.path else {}
-    own = {option.name for option in (*TUNE.options, *SCORING.options)}
+    left_out = {option.name for option in (*TUNE.options, *SCORING.options)}
+    # Where there are other fleets, the top-level settings are theirs too.
+    shared = bool(document.get("fleets") or config["fleet-field"])
+    if shared:
+        left_out |= {"demand", "alpha", "beta"}
+    if fleet in document.get("fleets", {}) or config["fleet-field"]:
+        left_out.add("fleet")
     for name, option in config.options.items():
         source = config.sources.get(name)
-        if name in own or option.secret:
+        if name in left_out or option.secret:
             continue
         if source == f"--{name}":
             document[name] = True if option.metavar is None else getattr(args, name)
         elif source == option.variable:
             document[name] = os.environ[source]
 
-    fleets = document.get("fleets", {})
-    # Where there are other fleets, the top-level settings are theirs too.
-    table = fleets.setdefault(fleet, {}) if fleets else document
-    if "epsilon" in document and table is not document:
-        for other in fleets.values():
+    table = document.setdefault("fleets", {}).setdefault(fleet, {}) if shared else document
+    if shared and "epsilon" in document:
+        for other in document["fleets"].values():
             other.setdefault("epsilon", document["epsilon"])
         del document["epsilon"]
     table.pop("epsilon", None)

@@ -15,7 +15,7 @@ Evaluate = Callable[[Sequence[Candidate]], list[Outcome]]
 
 _BETAS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 8, 32)
 """As multiples of the default."""
-_ALPHAS = ("1.02", "1.1")
+_ALPHAS = ("1", "1.02", "1.1")
 _MOST_WIDENINGS = 12
 _MOST_RESIZINGS = 4
 
@@ -112,10 +112,10 @@ class Search:
             self._vary_beta(start)
         best = goal.pick(self.at(servers), part)
         if "alpha" not in self._fixed:
-            betas = [best.beta] if "beta" in self._fixed else [best.beta, self._beta(best, 1 / 4)]
-            alphas = [alpha for alpha in ("1", *_ALPHAS) if alpha != self._alpha(best)]
-            tries = (replace(best, alpha=alpha, beta=beta) for alpha in alphas for beta in betas)
-            self._try(each for each in tries if each.beta is None or float(each.beta) >= 1)
+            # Below 1, β would break the paper's condition (1) with these values of α.
+            betas = [best.beta] if best.applied_to(self._base).rule.beta >= 1 else []
+            betas += [] if "beta" in self._fixed else [self._beta(best, 1 / 4)]
+            self._try(replace(best, alpha=alpha, beta=beta) for alpha in _ALPHAS for beta in betas)
         return goal.pick(self.at(servers), part)
 
     def pool(self, least: int, most: int) -> Candidate:
@@ -152,9 +152,6 @@ class Search:
         spans += [("window", 4 * interval)]
         spans += [("seasonal", period) for period in (DAY, WEEK) if period >= 2 * interval]
         return ["auto", *(f"{name}:{show_duration(ms)}" for name, ms in spans if 2 * ms <= length)]
-
-    def _alpha(self, candidate: Candidate) -> str:
-        return candidate.applied_to(self._base).in_effect()["alpha"]
 
     def _beta(self, candidate: Candidate, factor: float) -> str:
         beta = max(1.0, float(candidate.applied_to(self._base).rule.beta)) * factor

@@ -1,0 +1,177 @@
+"""`replay --compare`, with `--warmup`, `--policy` and `--actual`."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from steadyfleet.compare import Score
+from steadyfleet_pipeline.compare.verdict import verdict
+from support.scoring import DAY_ZERO, traffic
+from support.traces import ROOT, trace
+
+FLEET = ["--servers", 2, "--capacity", "4/1m"]
+EVERY = ["steadyfleet", "never-move", "best-fixed", "periodic", "dead-band", "hpa", "kpa"]
+EVERY += ["clairvoyant"]
+STEADY = [(DAY_ZERO + 60 * m, node, w) for m in range(4) for node, w in (("a", 8), ("b", 2))]
+
+
+def policies(printed):
+    return {policy["name"]: policy for policy in json.loads(printed.out)["policies"]}
+
+
+def test_the_summary_gains_the_policies_and_is_otherwise_the_same(command, recording):
+    words = ["replay", recording(traffic(0)), *FLEET, "--json"]
+    plain, compared = json.loads(command(*words).out), json.loads(command(*words, "--compare").out)
+    found = compared.pop("policies")
+    assert compared == plain
+    assert [policy["name"] for policy in found] == EVERY
+    assert all(list(p) == ["name", "moves", "unserved", "starved", "worst_gap"] for p in found)
+    assert found[0]["moves"] == plain["moves"] > 2
+
+
+def test_the_text_has_the_table_and_the_verdict(command, recording):
+    text = command("replay", recording(STEADY), *FLEET, "--warmup", "2m").out
+    assert "Policies, from 2023-11-15T00:02:00.000Z to 2023-11-15T00:03:00.000Z" in text
+    assert re.search(r"best-fixed \* +0 +20\.0% +1 ", text)
+    assert "steadyfleet would have left 20.0% of requests unserved with 0 moves" in text
+
+
+def test_the_verdict_says_where_a_rival_wins():
+    rows = [("steadyfleet", 10, 0.2), ("never-move", 0, 0.2), ("best-fixed", 0, 0.15)]
+    rows += [("hpa", 99, 0.1), ("kpa", 9, 0.19), ("periodic", 11, 0.3), ("clairvoyant", 5, 0)]
+    assert verdict([Score(*row, 0, 0) for row in rows])[1:] == [
+        "Better on both moves and unserved: never-move, kpa.",
+        "Less unserved, for more moves: hpa (10.0%, 99 moves).",
+        "One fixed placement, had it been known in advance, would have left only 15.0%.",
+    ]
+
+
+def test_the_documented_policy_runs_from_the_command_line(command, recording):
+    source = re.search(
+        r"```python\n(# busiest.py.*?)```", (ROOT / "docs/comparison.md").read_text(), re.S
+    )
+    Path("busiest.py").write_text(source[1])
+    words = ["--policy", "busiest:Busiest", "--policy", "hpa:5m@0.5", "--policy", "hpa"]
+    found = policies(command("replay", recording(STEADY), *FLEET, *words, "--json"))
+    assert list(found) == [*EVERY, "busiest", "hpa:5m@0.5"]
+    # Nothing is placed in the first minute, and then a server at each node: 10 + 3 · 4 of 40.
+    assert (found["busiest"]["moves"], found["busiest"]["unserved"]) == (2, 22 / 40)
+
+
+def test_a_failing_policy_is_reported_with_its_line(command, recording):
+    Path("failing.py").write_text(
+        "from steadyfleet.compare import Policy\n"
+        "class Failing(Policy):\n"
+        "    def decide(self, period, servers):\n"
+        "        yield 1 / 0\n"
+    )
+    error = command(
+        "replay", recording(STEADY), *FLEET, "--policy", "failing:Failing", status=1
+    ).err
+    assert "failing.py:4: the policy 'failing:Failing' raised ZeroDivisionError" in error
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        (["--servers", 2, "--compare"], 2, "needs a capacity"),
+        ([*FLEET, "--warmup", "soon"], 2, "warmup: expected a time such as 7d, not 'soon'"),
+        ([*FLEET, "--warmup", "1d"], 1, "the warm-up is longer than the recording"),
+        ([*FLEET, "--policy", "deadband"], 2, "Did you mean dead-band?"),
+        ([*FLEET, "--policy", "hpa:often"], 2, "Write hpa:5m or hpa:5m@0.5"),
+        ([*FLEET, "--policy", "absent:Mine"], 2, "cannot load the policy absent:Mine"),
+        ([*FLEET, "--policy", "builtins:dict"], 2, "derive it from steadyfleet.compare.Policy"),
+        ([*FLEET, "--demand", "permanent", "--time-field", "none", "--compare"], 1, "no request"),
+        ([*FLEET, "--report", "absent/r.html"], 2, "there is no folder absent"),
+        ([*FLEET, "--report", "requests.jsonl"], 2, "would overwrite an input"),
+        ([*FLEET, "--actual", "absent.csv"], 1, "absent.csv"),
+    ],
+)
+def test_mistakes_are_explained(command, recording, words, status, message):
+    assert message in command("replay", recording(STEADY), *words, status=status).err
+
+
+COUNTS = """\
+time,node,replicas
+2023-11-15T00:00:10Z,a,1
+2023-11-15T00:00:10Z,b,1
+2023-11-15T00:01:30Z,a,2
+2023-11-15T00:02:00Z,a,2
+2023-11-15T00:03:00Z,b,0
+2023-11-15T09:00:00Z,b,7
+"""
+
+
+@pytest.fixture
+def replay_counts(command, recording):
+    def run(counts, *words, status=0):
+        Path("counts").write_text(counts)
+        words = ["replay", recording(STEADY), *FLEET, "--actual", "counts", *words]
+        return command(*words, status=status)
+
+    return run
+
+
+@pytest.mark.parametrize(("move_time", "short"), [("0", 4 + 2 + 2), ("45s", 4 + 4 + 1 + 2)])
+def test_recorded_counts_are_scored_like_any_policy(replay_counts, move_time, short):
+    recorded = policies(replay_counts(COUNTS, "--move-time", move_time, "--json"))["recorded"]
+    assert (recorded["moves"], recorded["unserved"]) == (1, short / 40)
+
+
+def test_recorded_counts_may_come_in_any_order_and_under_other_names(replay_counts):
+    rows = [line.split(",") for line in reversed(COUNTS.splitlines()[1:])]
+    lines = (json.dumps({"at": t, "labels": {"app": n}, "value": c}) for t, n, c in rows)
+    printed = replay_counts("\n".join(lines), "--actual-fields", "at,labels.app,value", "--json")
+    assert policies(printed)["recorded"]["unserved"] == 8 / 40
+
+
+def test_what_bends_the_recorded_score_is_said(replay_counts):
+    text = replay_counts("time,node,replicas\n2023-11-15T00:02:00Z,a,5\n").out
+    assert "counts has no counts for 1 of the nodes, such as 'b'" in text
+    assert "counts begins at 2023-11-15T00:02:00.000Z" in text
+    assert "recorded used up to 5 servers, and the others 2" in text
+    assert "against 20.0% with 0 moves as recorded" in text
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("replicas", "pods", r"no 'replicas' field .*--actual-fields"),
+        (",a,2", ",a,1.5", r"line 4: 1\.5 is not a whole number"),
+        (",b,7", ",b,6.5", r"line 7: 6\.5 is not a whole number"),
+        (",b,0", ",b,-1", r"line 6: the count -1 is negative"),
+        (",b,0", ",b,", r"line 6: the field 'replicas' is empty"),
+        ("2023-11-15T00:03:00Z", "later", r"line 6: .*'later'"),
+        ("2023", "2024", r"begin at 2024.* after the last request"),
+        ("Z,", "Z,prod-", r"such as 'prod-a', are not those of the requests, such as 'a'"),
+    ],
+)
+def test_counts_that_would_be_misread_are_refused(replay_counts, old, new, message):
+    error = replay_counts(COUNTS.replace(old, new), status=1).err
+    assert re.search(message, error)
+    assert not re.search("weight|inflight|--node-field", error)
+
+
+def test_on_wikipedias_day_the_defaults_beat_never_moving(command):
+    fields = ["--node-field", "channel", "--time-field", "timestamp"]
+    fleet = ["--servers", 20, "--capacity", "15/10m", "--warmup", "2h"]
+    source = trace("wikipedia-edits.jsonl.gz")
+    found = policies(command("replay", source, *fields, *fleet, "--json"))
+    assert found["clairvoyant"]["unserved"] < found["steadyfleet"]["unserved"]
+    assert found["steadyfleet"]["unserved"] < found["never-move"]["unserved"]
+    assert found["steadyfleet"]["moves"] < found["hpa"]["moves"]
+
+
+@pytest.mark.slow
+def test_on_the_bike_share_year_no_autoscaler_wins_on_both_counts(command):
+    fields = ["--node-field", "station", "--time-field", "start_time"]
+    fleet = ["--servers", 40, "--capacity", "4/1h", "--warmup", "6w"]
+    rivals = [f"--policy={kind}:{hours}h" for kind in ("hpa", "kpa") for hours in (4, 16, 64)]
+    source = trace("bikeshare-2014.csv.gz")
+    found = policies(command("replay", source, *fields, *fleet, *rivals, "--json"))
+    ours = found["steadyfleet"]
+    assert ours["unserved"] < found["best-fixed"]["unserved"]
+    for rival in (found[name] for name in found if name[:3] in ("hpa", "kpa")):
+        assert ours["unserved"] < rival["unserved"] or ours["moves"] < rival["moves"]
