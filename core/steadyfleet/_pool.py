@@ -48,7 +48,7 @@ class Pool(Stateful):
                 self.names.append(name)
         if new := len(self.names) - len(self.x):
             self.x = np.concatenate((self.x, np.zeros(new, np.int64)))
-            self.limits_changed()
+            self._terms = None  # those of the old nodes stay the same, and so does the board
 
     def needed(self) -> set[str]:
         """The nodes that settings or commands name, which are therefore never forgotten."""
@@ -69,20 +69,20 @@ class Pool(Stateful):
         return x
 
     def limits_changed(self) -> None:
-        self._terms = None
+        self._terms = self._board = None
 
     def terms(self, noise: float) -> Terms:
         if self._terms is None:
             self._terms = Terms(self.rule, self.index, *self.controls.limits(self.rule, self.index))
         if self._terms.noise != noise:
-            self._terms = self._terms.with_noise(noise)
+            self._terms, self._board = self._terms.with_noise(noise), None
         return self._terms
 
     def board(self, y: Floats, noise: float) -> Board:
         """The placement under this demand. Nodes past the end of y are not yet known."""
         terms, last = self.terms(noise).first(len(y)), self._board
-        if last and last.terms is terms and len(y) > _FEW_NODES:
-            self._board = last.under(y)
+        if last and _FEW_NODES < len(last.y) <= len(y):
+            self._board = last.under(terms, y)
         else:
             self._board = Board(terms, self.names, self.x[: len(y)], y)
         return self._board

@@ -36,7 +36,7 @@ def one_by_one(settings, names, *columns):
 @pytest.mark.parametrize("seed", range(40))
 def test_permanent_demand(seed):
     rng = np.random.default_rng(seed)
-    names = [f"n{i}" for i in rng.permutation(pick(rng, [6, 40, 400]))]
+    names = [f"n{i}" for i in rng.permutation(pick(rng, [6, 40, 1500]))]
     case = random_case(rng, [*COSTS, own_cost], names[:5], 30)
     settings = build(case, beta=pick(rng, [1, 20, 500]), capacity=pick(rng, [3, 80.5, 400]))
     nodes = shifting(rng, len(names), pick(rng, [300, 20_000]))
@@ -84,9 +84,9 @@ def test_timed_demand(seed):
 @pytest.mark.parametrize("demand", DEMANDS)
 def test_dense_timed_demand(demand):
     rng = np.random.default_rng(1)
-    names = [f"n{i}" for i in range(30)]
-    settings = Settings(servers=50, cost="shortfall", capacity=60, demand=demand, interval="1h")
-    nodes = shifting(rng, len(names), 24_000)
+    names = [f"n{i}" for i in range(900)]
+    settings = Settings(servers=50, cost="shortfall", capacity=6, demand=demand, interval="1h")
+    nodes = shifting(rng, len(names), 12_000)
     times = MONDAY + np.sort(rng.integers(6 * HOUR, size=len(nodes)))
     columns = nodes, rng.integers(1, 20, len(nodes)) / 10, times, np.full(len(nodes), HOUR)
 

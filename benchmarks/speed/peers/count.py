@@ -75,7 +75,9 @@ def faust(broker: str, topic: str) -> None:
             count(decode(value).node)
 
     app.agent(app.topic(topic, value_serializer="raw"))(counter)
-    faust.Worker(app, loglevel="error", quiet=True, redirect_stdouts=False).execute_from_commandline()
+    faust.Worker(
+        app, loglevel="error", quiet=True, redirect_stdouts=False
+    ).execute_from_commandline()
 
 
 def quix(broker: str, topic: str) -> None:

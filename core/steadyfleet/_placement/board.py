@@ -43,13 +43,19 @@ class Board:
         twin.gain, twin.loss = self.gain.copy(), self.loss.copy()
         return twin
 
-    def under(self, y: Floats) -> "Board":
-        """The same placement under another demand. Only the nodes that differ are worked out."""
-        twin = self.copy()
-        twin.y, twin.blur = y, self.terms.blur(y)
-        vars(twin).pop("floats_decide", None)
-        vars(twin).pop("total_blur", None)
-        twin._update((y != self.y).nonzero()[0])
+    def under(self, terms: Terms, y: Floats) -> "Board":
+        """The same placement under a later demand, in which new nodes may follow the old.
+
+        Only the nodes that differ are worked out.
+        """
+        twin, old = object.__new__(Board), len(self.y)
+        twin.terms, twin.names, twin.reserve = terms, self.names, self.reserve
+        twin.y, twin.blur = y, terms.blur(y)
+        twin.x, twin.cost, twin.gain, twin.loss = (
+            np.concatenate((column, np.zeros(len(y) - old, column.dtype)))
+            for column in (self.x, self.cost, self.gain, self.loss)
+        )
+        twin._update(np.concatenate(((y[:old] != self.y).nonzero()[0], np.arange(old, len(y)))))
         return twin
 
     def shift(self, nodes: Ints, by: Ints) -> None:

@@ -73,7 +73,9 @@ class Terms:
 
     def blur(self, y: Floats, at: Index = ALL) -> Any:
         """What to add to a cost to get the size of which its rounding error is a share."""
-        return y * self._priority[self._kind[at]] if self._blurred else 0.0
+        if not self._blurred:
+            return 0.0
+        return y if len(self._tariffs) == 1 else y * self._priority[self._kind[at]]
 
     def exact(self, node: int, x: int, y: float) -> Fraction:
         """One node's σ with no rounding, as far as its formula allows."""
