@@ -1,6 +1,7 @@
-"""What version 1 wrote must stay readable. The fixture is a partition of each topic: never rewrite it.
+"""What version 1 wrote must stay readable, so never rewrite the fixture.
 
-It holds a plan, rows with every column (five of them still held), a rejection, beats and commands.
+It is a partition of each topic: a plan, rows with every column (five of them still held),
+a rejection, beats and commands.
 """
 
 import base64

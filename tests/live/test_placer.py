@@ -215,7 +215,7 @@ def test_a_cost_named_in_a_topic_is_never_imported(tmp_path, monkeypatch):
     assert "not loaded" in rig.ctl("set", changes={"cost": "planted:cost"}).refusal
     with pytest.raises(Failure, match="this worker's settings do not name"):
         rig.order(Plan(id="x", reader="f", fleets={"f": {"servers": 1, "cost": "planted:cost"}}))
-    with pytest.raises(RuntimeError, match="broken off"):
+    with pytest.raises(Failure):  # Nothing of a fold that was broken off is published.
         finish(rig.owner.commit())
 
 

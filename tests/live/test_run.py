@@ -98,9 +98,8 @@ def test_so_does_timed_demand_also_across_a_kill(pipeline, bikes, tmp_path):
 
 
 def test_four_partitions_count_every_trip_once(pipeline):
-    # With min-stay, the partitions are merged by time.
     topic = send_bikes(pipeline.broker, partitions=4)
-    summary = pipeline.start("--topic", topic, *BIKES, "--min-stay", "1m").counted(TRIPS)
+    summary = pipeline.start("--topic", topic, *BIKES).counted(TRIPS)
     assert (summary["requests"], sum(summary["demand"].values())) == (TRIPS, TRIPS)
     assert summary["rejected"] == 0
 

@@ -7,7 +7,8 @@ overtake an owner between any two steps.
 import types
 from typing import NamedTuple
 
-from steadyfleet_pipeline.live.placer.owner import Owner, Terms
+from steadyfleet_pipeline.live.placer.owner import Owner
+from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.storage import journal
 
 
@@ -25,6 +26,10 @@ class Refused(Exception):
 @types.coroutine
 def step():
     yield
+
+
+async def compute(job):
+    return job()
 
 
 def finish(coroutine):
@@ -75,11 +80,11 @@ class Partition:
     def owner(self, now=lambda: 0, costs=None, accept_loss=False, fails=lambda: False):
         """A new owner, to which the group gives the partition."""
         self.generation += 1
-        terms = Terms(costs or {}, now, retention_seconds=700, accept_loss=accept_loss)
+        terms = Terms(costs or {}, compute, now, retention_seconds=700, accept_loss=accept_loss)
         return Owner(self, Writer(self, fails), terms, "journal[0]")
 
     def catch_up(self, owner, snapshot=False):
-        owner.fold(self.between("journal", owner.shard.offset, self.ends["journal"]))
+        finish(owner.fold(self.between("journal", owner.shard.offset, self.ends["journal"])))
         return finish(owner.commit(snapshot))
 
 

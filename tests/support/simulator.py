@@ -128,7 +128,7 @@ class Simulation:
         while True:
             # The consumer may hand over records that were folded before.
             start = owner.shard.offset - self.random.choice([0, 0, 2])
-            owner.fold(partition.between("journal", start, start + self.random.randint(3, 8)))
+            await owner.fold(partition.between("journal", start, start + self.random.randint(3, 8)))
             if owner.shard.outbox.moves or (self.unlucky(0.1) and owner.due()):
                 await owner.commit()
             await step()

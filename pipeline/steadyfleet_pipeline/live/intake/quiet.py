@@ -27,11 +27,8 @@ class Ear:
             self._empty_since = answered
 
     def quiet(self, now: int) -> bool:
-        since = self._empty_since
-        return since is not None and self.heard - since >= QUIET_MS and self.fresh(now)
-
-    def fresh(self, now: int) -> bool:
-        return abs(now - self.heard) <= BREAK_MS
+        since, fresh = self._empty_since, abs(now - self.heard) <= BREAK_MS
+        return since is not None and self.heard - since >= QUIET_MS and fresh
 
     def steady(self) -> bool:
         return self.heard - self._listening_since >= STEADY_MS

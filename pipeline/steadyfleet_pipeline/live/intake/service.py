@@ -27,6 +27,7 @@ from steadyfleet_pipeline.reading.records import RecordDecoder
 log = logging.getLogger(__name__)
 
 BEAT_MS = 500
+DEAF_MS = 5000
 CHORE_SECONDS = 1
 MISSING_SECONDS = 10
 """How long a request topic may be gone, as while it is being recreated, before we give up."""
@@ -84,13 +85,13 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._write((n, journal.encode(plan)) for n, plan in self._plans.items())
                 self._plans = {}
                 async with opened(consumer), asyncio.TaskGroup() as tasks:
-                    wire.skip_wrapping(consumer)
+                    records = wire.RawRecords(consumer)
                     self._inputs = await self._await_inputs()
                     # By pattern: a broker may create a missing topic that is asked for by name.
                     pattern = f"^({'|'.join(map(re.escape, setup.inputs))})$"
                     consumer.subscribe(pattern=pattern, listener=self)
                     chores = tasks.create_task(self._chores())
-                    await self._pump()
+                    await self._pump(records)
                     chores.cancel()
                     await self._commit_offsets()
         finally:
@@ -108,18 +109,19 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
             self._consumer.seek(where, 0)
             self._consumer.pause(where)
 
-    async def _pump(self) -> None:
+    async def _pump(self, records: wire.RawRecords) -> None:
         loop, stage = asyncio.get_running_loop(), self._vitals.intake
         async with asyncio.timeout(PATIENCE_SECONDS) as patience:
             while not self.stopping:
                 if self._places is None:
                     await self._take_up()
                     continue
-                found = await self._consumer.getmany(timeout_ms=100)
+                found = await records.fetch(timeout_ms=100)
                 if (places := self._places) is None:
                     continue
+                fetched = bool(found)
                 if await self._round(places, found):
-                    if any(place.paused for place in places.values()) and not found:
+                    if any(place.paused for place in places.values()) and not fetched:
                         self._vitals.excuse("intake")
                     else:
                         stage.progress = time.monotonic()
@@ -160,7 +162,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         await self._write(writes)
         if places is self._places:
             self._journaled = positions
-        return all(place.paused or place.ear.fresh(wall) for place in places.values())
+        return all(place.paused or wall - place.ear.heard < DEAF_MS for place in places.values())
 
     def _beat(self, quiet: list[_Place], wall: int) -> list[Write]:
         layout = {topic: count for topic, (_, count) in self._inputs.items()}

@@ -26,8 +26,8 @@ from aiokafka.protocol.types import (
 )
 
 ANSWER_SECONDS = 3
-MAX_RECORDS = 32_768
-"""From one partition at a time, give or take a batch."""
+MAX_RECORDS, RECORD_BYTES = 50_000, 256
+"""The most of a round, give or take a batch. A record counts once more for each RECORD_BYTES."""
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
 
@@ -125,38 +125,50 @@ async def refresh_metadata(consumer: AIOKafkaConsumer) -> None:
     await consumer._client.force_metadata_update()
 
 
-def skip_wrapping(consumer: AIOKafkaConsumer) -> None:
-    """Make this started, read_committed consumer's `getmany` give raw records."""
-    consumer._fetcher._records = _Results(consumer._fetcher._records)
+class RawRecords(OrderedDict[Any, Any]):
+    """Takes the place of a started, read_committed consumer's buffer of fetched partitions."""
 
+    def __init__(self, consumer: AIOKafkaConsumer) -> None:
+        super().__init__()
+        self._consumer, self._room = consumer, 0
+        consumer._fetcher._records = self
+        # Fetch again only when all is read, so that memory does not grow with the partitions.
+        consumer._fetcher._prefetch_backoff = 5
 
-class _Results(OrderedDict[Any, Any]):
+    async def fetch(self, timeout_ms: int) -> dict[Any, list[Any]]:
+        """As `getmany`."""
+        self._room = MAX_RECORDS
+        found: dict[Any, list[Any]] = await self._consumer.getmany(timeout_ms=timeout_ms)
+        return found
+
     def __setitem__(self, partition: Any, result: Any) -> None:
         if type(result) is FetchResult:
-            result.getall = functools.partial(_raw_records, weakref.proxy(result))
+            result.getall = functools.partial(self._records_of, weakref.proxy(result))
         super().__setitem__(partition, result)
 
-
-def _raw_records(result: Any, _: None) -> list[Any]:
-    """Stands in for `FetchResult.getall`, with a limit of its own."""
-    if not result.check_assignment(result._topic_partition) or not result.has_more():
-        return []
-    fetched, records = result._partition_records, list[Any]()
-    while fetched._records.has_next() and len(records) < MAX_RECORDS:
-        batch = fetched._records.next_batch()
-        if not batch.validate_crc():
-            raise errors.CorruptRecordException(f"Invalid CRC - {result._topic_partition}")
-        fetched._consume_aborted_up_to(batch.base_offset)
-        if batch.is_control_batch:
-            if fetched._contains_abort_marker(batch):
-                fetched._aborted_producers.discard(batch.producer_id)
-        elif not (batch.is_transactional and batch.producer_id in fetched._aborted_producers):
-            if batch.base_offset >= fetched.next_fetch_offset:
-                records += batch
-            else:
-                records += (each for each in batch if each.offset >= fetched.next_fetch_offset)
-        fetched.next_fetch_offset = max(fetched.next_fetch_offset, batch.next_offset)
-    result._update_position()
-    if not fetched._records.has_next():
-        result._partition_records = None
-    return records
+    def _records_of(self, result: Any, _: None) -> list[Any]:
+        if not result.check_assignment(result._topic_partition) or not result.has_more():
+            return []
+        fetched, records = result._partition_records, list[Any]()
+        while fetched._records.has_next() and self._room > 0:
+            batch, before = fetched._records.next_batch(), len(records)
+            if not batch.validate_crc():
+                raise errors.CorruptRecordException(f"Invalid CRC - {result._topic_partition}")
+            fetched._consume_aborted_up_to(batch.base_offset)
+            if batch.is_control_batch:
+                if fetched._contains_abort_marker(batch):
+                    fetched._aborted_producers.discard(batch.producer_id)
+            elif not (batch.is_transactional and batch.producer_id in fetched._aborted_producers):
+                if batch.base_offset >= fetched.next_fetch_offset:
+                    records += batch
+                else:
+                    records += (one for one in batch if one.offset >= fetched.next_fetch_offset)
+            fetched.next_fetch_offset = max(fetched.next_fetch_offset, batch.next_offset)
+            if records:
+                # Large values fill a round sooner, however well they were compressed.
+                weight = 1 + len(records[-1].value or b"") / RECORD_BYTES
+                self._room -= int((len(records) - before) * weight)
+        result._update_position()
+        if not fetched._records.has_next():
+            result._partition_records = None
+        return records

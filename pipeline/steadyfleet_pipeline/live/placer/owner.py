@@ -10,11 +10,11 @@ import msgspec
 
 from steadyfleet_pipeline.live.placer.recovery import LATEST, Recovery
 from steadyfleet_pipeline.live.placer.shard import Outbox, Shard
+from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import CHECKPOINT, REPLY, Checkpoint, Head, Report
 from steadyfleet_pipeline.live.storage.log import Outgoing, Reader, Record, Writer
 from steadyfleet_pipeline.live.storage.pieces import cut
 from steadyfleet_pipeline.output.records import move_record, summary_record
-from steadyfleet_pipeline.settings.fleets import Costs
 
 log = logging.getLogger(__name__)
 
@@ -30,17 +30,6 @@ ERAS = 7
 _encode = msgspec.json.encode
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
-    """What an owner takes from its worker."""
-
-    costs: Costs
-    now: Callable[[], float]
-    """The wall clock, in seconds. It paces publishing and never bears on a move."""
-    retention_seconds: float
-    accept_loss: bool = False
-
-
 @dataclass(slots=True)
 class Chore:
     """Work that is done less often the more it costs."""
@@ -54,6 +43,7 @@ class Committed:
     """What one transaction made visible."""
 
     outbox: Outbox
+    offset: int
     reports: dict[str, Report] = field(default_factory=dict)
     snapshot_bytes: int | None = None
 
@@ -63,11 +53,12 @@ class Owner:
 
     def __init__(self, reader: Reader, writer: Writer, terms: Terms, where: str) -> None:
         self.shard = Shard(terms.costs)
+        self.held = 0
         self._reader, self._writer, self._terms, self._where = reader, writer, terms, where
         self._reports: dict[str, Report] = {}
         self._unreported: set[str] = set()
         self._by_reason: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._sound = True
+        self._broken: Exception | None = None
         self._committed_at = self._heartbeat_at = self._fold_seconds = 0.0
         self._reporting, self._saving = Chore(), Chore()
         self._saved_offset: int | None = None
@@ -82,17 +73,23 @@ class Owner:
         await self._writer.confirm()
         await self._writer.fence()
         terms = self._terms
-        recovery = Recovery(self._reader, terms.costs, self._where, terms.accept_loss, on_progress)
+        recovery = Recovery(self._reader, terms, self._where, on_progress)
         self.shard = await recovery.run()
         if recovery.checkpoint and not recovery.altered:
             self._saved_offset, self._era = -1, recovery.checkpoint.era
             self._saving.done_at = terms.now()
 
-    def fold(self, records: Sequence[Record]) -> None:
+    async def fold(self, records: Sequence[Record]) -> None:
+        await self._terms.compute(lambda: self._fold(records))
+
+    def _fold(self, records: Sequence[Record]) -> None:
         began = self._terms.now()
-        sound, self._sound = self._sound, False
-        self.shard.fold(records)
-        self._sound = sound
+        try:
+            self.shard.fold(records)
+        except Exception as error:
+            self._broken = error
+            raise
+        self.held = sum(lane.held for lane in self.shard.lanes.values())
         self._fold_seconds += abs(self._terms.now() - began)
 
     def due(self) -> bool:
@@ -124,18 +121,18 @@ class Owner:
         After a crash during 4, the fence waits for the outcome, which the checkpoint then tells.
         After 4, the next owner folds up to this checkpoint without publishing.
         """
-        committed, records = self._prepare(snapshot)  # 1
+        committed, records = await self._terms.compute(lambda: self._prepare(snapshot))  # 1
         await self._writer.begin()  # 2
         await self._writer.send(records)  # 3
         await self._writer.commit()  # 4
         return committed
 
     def _prepare(self, snapshot: bool) -> tuple[Committed, Iterable[Outgoing]]:
-        if not self._sound:
-            raise RuntimeError("a fold was broken off, and half a record must not be published")
+        if self._broken:
+            raise self._broken  # Half a record must not be published.
         shard, now = self.shard, self._terms.now()
         outbox, shard.outbox = shard.outbox, Outbox()
-        committed = Committed(outbox)
+        committed = Committed(outbox, shard.offset)
         if outbox.foreign:
             log.warning("%s: skipped %d records that are not ours.", self._where, outbox.foreign)
         moved = {move.fleet for move in outbox.moves}

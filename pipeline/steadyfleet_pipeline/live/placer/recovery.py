@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.placer import orders
 from steadyfleet_pipeline.live.placer.shard import Ledger, Outbox, Shard
+from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import CHECKPOINT, Checkpoint, Head, Report
 from steadyfleet_pipeline.live.storage.journal import Command
 from steadyfleet_pipeline.live.storage.log import Reader, backwards
@@ -14,6 +16,7 @@ from steadyfleet_pipeline.settings.fleets import Costs
 
 log = logging.getLogger(__name__)
 
+REFOLD_ENTRIES = 16
 LATEST = ("snapshot", "latest")
 
 
@@ -48,15 +51,11 @@ class Recovery:
     """One attempt, by an owner that has fenced the others. It never takes lost state for none."""
 
     def __init__(
-        self,
-        reader: Reader,
-        costs: Costs,
-        where: str,
-        accept_loss: bool,
-        on_progress: Callable[[], None],
+        self, reader: Reader, terms: Terms, where: str, on_progress: Callable[[], None]
     ) -> None:
-        self._reader, self._costs, self._where = reader, costs, where
-        self._accept_loss, self._on_progress = accept_loss, on_progress
+        self._reader, self._where, self._on_progress = reader, where, on_progress
+        self._costs, self._compute = terms.costs, terms.compute
+        self._accept_loss = terms.accept_loss
         self.checkpoint: Checkpoint | None = None
         self.altered = False
         """The shard is not what its latest snapshot and the journal give."""
@@ -95,12 +94,13 @@ class Recovery:
             for lane in shard.lanes.values():
                 lane.skip_to({})
         async for records in self._reader.read("journal", shard.offset, target):
-            shard.fold(records)
-            shard.outbox = Outbox()  # All of this has been published.
-            self._on_progress()
+            for start in range(0, len(records), REFOLD_ENTRIES):
+                await self._compute(partial(shard.fold, records[start : start + REFOLD_ENTRIES]))
+                shard.outbox = Outbox()  # All of this has been published.
+                self._on_progress()
         shard.offset = max(shard.offset, target)
         if checkpoint:
-            self._restate(shard, checkpoint, shelf)
+            await self._compute(partial(self._restate, shard, checkpoint, shelf))
         shard.outbox = Outbox(ordered=set(shard.fleets))
         return shard
 
@@ -108,7 +108,7 @@ class Recovery:
         shelf = await latest(self._reader, "state", LATEST.__eq__, lambda it: LATEST in it)
         try:
             if LATEST in shelf:
-                return Shard.load(shelf.data(LATEST), self._costs)
+                return await self._compute(lambda: Shard.load(shelf.data(LATEST), self._costs))
             if self.checkpoint is None:
                 return None
             problem = "the snapshot is missing"
@@ -133,14 +133,15 @@ class Recovery:
         shard.offset = checkpoint.offset
         for reader, marks in checkpoint.marks.items():
             shard.lane(reader).skip_to(marks)
-        self._revive(shard, checkpoint, shelf)
         return shard
 
     def _revive(self, shard: Shard, checkpoint: Checkpoint, shelf: Shelf) -> None:
         """Make the fleets that only the heads topic still knows."""
         for name in checkpoint.fleets:
+            if name in shard.fleets:
+                continue
             head, report = shelf.get(("head", name), Head), shelf.get(("report", name), Report)
-            if name in shard.fleets or head is None or report is None:
+            if head is None or report is None:
                 continue
             ledger = Ledger(next(iter(checkpoint.marks), name), report.settings)
             ledger.restricted = head.restricted

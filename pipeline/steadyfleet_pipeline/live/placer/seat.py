@@ -9,8 +9,9 @@ from typing import Any
 
 from aiokafka import TopicPartition
 
-from steadyfleet_pipeline.live.placer.owner import Committed, Owner, Terms
+from steadyfleet_pipeline.live.placer.owner import Committed, Owner
 from steadyfleet_pipeline.live.placer.recovery import Superseded
+from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import Report
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter, heard_lately, may_pass
@@ -36,6 +37,8 @@ class Seat:
         self._wake = asyncio.Event()
         self._busy = self._leaving = False
         self._committed = -1
+        self.stride = 4
+        """How many entries to fold at once, before a commit gets its turn."""
         self._reports: dict[str, Report] = {}
         self._snapshot: tuple[float | None, int] = (None, 0)
         self._alarm = Alarm("They came too late for the demand, or past a limit: docs/pipeline.md.")
@@ -67,8 +70,7 @@ class Seat:
         self._wake.set()
 
     def vitals(self) -> ShardVitals:
-        lanes = self.owner.shard.lanes.values() if self.owner else ()
-        held = sum(lane.held for lane in lanes)
+        held = self.owner.held if self.owner else 0
         return ShardVitals(self._reports, self.lag() or 0, held, *self._snapshot)
 
     async def serve(self, show: Callable[[], None]) -> None:
@@ -110,13 +112,14 @@ class Seat:
                 self._wake.clear()
                 await self._wake.wait()
                 continue
-            self._busy, offset = True, owner.shard.offset
-            self._take(await owner.commit())
+            self._busy = True
+            committed = await owner.commit()
             self._busy = False
+            self._take(committed)
             show()
-            if offset != self._committed or self.lag() == 0:
+            if committed.offset != self._committed or self.lag() == 0:
                 self._progressed()
-            self._committed = offset
+            self._committed = committed.offset
         if owner.shard.offset:
             await owner.commit(snapshot=True)
 

@@ -8,15 +8,18 @@ transaction, and would deliver before we have fenced the last owner and restored
 import asyncio
 import time
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import faust
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.placer.owner import Owner, Terms
+from steadyfleet_pipeline.live.placer.owner import Owner
 from steadyfleet_pipeline.live.placer.seat import Seat
+from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.kafka import GROUP, PATIENCE_SECONDS, heard_lately, opened
 from steadyfleet_pipeline.live.storage.log import Record
@@ -25,7 +28,7 @@ from steadyfleet_pipeline.monitor.logs import describe
 from steadyfleet_pipeline.monitor.vitals import Vitals
 
 MAX_ENTRIES = 64
-"""In one fold, so that the loop also gets to its heartbeats."""
+FOLD_SECONDS = 0.1
 MAX_DELIVERIES = 2
 MAX_UNPUBLISHED_MOVES = 50_000
 DRAIN_SECONDS = 2
@@ -43,20 +46,25 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, setup: Setup, layout: Layout, vitals: Vitals) -> None:
         self.stopping = False
         self._setup, self._vitals = setup, vitals
-        self._terms = Terms(setup.costs, time.time, layout.retention_ms / 1000, setup.accept_loss)
+        loop, thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "placer")
+        compute: Any = partial(loop.run_in_executor, thread)
+        retention = layout.retention_ms / 1000
+        self._terms = Terms(setup.costs, compute, time.time, retention, setup.accept_loss)
+        self._undelivered = 0
         self._consumer: Any = None
         self._seats: dict[TopicPartition, tuple[Seat, asyncio.Task[None]]] = {}
         self._assigned: list[TopicPartition] | None = None
         self._broken: Exception | None = None
         self._tasks: asyncio.TaskGroup | None = None
 
-        app = faust.App(setup.topics.group, web_enabled=False, loop=asyncio.get_running_loop())
-        self._channel: Any = app.channel(maxsize=MAX_DELIVERIES)
+        app = faust.App(setup.topics.group, web_enabled=False, loop=loop)
+        self._channel: Any = app.channel(maxsize=MAX_DELIVERIES + MAX_ENTRIES)
 
         @app.agent(self._channel, name="placer")
         async def placer(deliveries: Any) -> None:
             async for delivery in deliveries:
                 await self._fold(delivery)
+                self._undelivered -= 1
 
         app.finalize()
         app.flow_control.resume()
@@ -101,19 +109,23 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         self._show()
 
     async def _fold(self, delivery: Delivery) -> None:
-        seat, owner = delivery.seat, delivery.owner
-        while seat.owner is owner and len(owner.shard.outbox.moves) > MAX_UNPUBLISHED_MOVES:
-            await asyncio.sleep(0.01)
-        if seat.owner is not owner or self._broken:
-            return
+        seat, owner, records = delivery.seat, delivery.owner, delivery.records
         try:
-            owner.fold(delivery.records)
+            while records and seat.owner is owner and not self._broken:
+                if len(owner.shard.outbox.moves) > MAX_UNPUBLISHED_MOVES:
+                    await asyncio.sleep(0.01)
+                    continue
+                some, records = records[: seat.stride], records[seat.stride :]
+                began = time.monotonic()
+                await owner.fold(some)
+                quick = time.monotonic() - began < FOLD_SECONDS
+                seat.stride = min(seat.stride * 2, MAX_ENTRIES) if quick else len(some) // 2 or 1
+                seat.nudge()
+                await asyncio.sleep(0)  # A commit that is due goes ahead of the next fold.
         except Failure as failure:
             self._broken = failure
         except Exception as error:  # Faust would restart the agent, and go on past these records.
             self._broken = Failure(f"the placer failed: {describe(error)}. Please report this.")
-        else:
-            seat.nudge()
 
     async def _pump(self) -> None:
         loop, consumer = asyncio.get_running_loop(), self._consumer
@@ -123,9 +135,9 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                 if self._broken or self.agent.should_stop:
                     raise self._broken or Failure("the placer's agent died. Please report this.")
                 found = {}
-                if self._assigned is None:
+                if self._assigned is None or self._undelivered >= MAX_DELIVERIES:
                     consumer._coordinator.check_errors()
-                    await asyncio.sleep(0.02)
+                    await asyncio.sleep(0.005)
                 else:
                     found = await consumer.getmany(timeout_ms=50, max_records=MAX_ENTRIES)
                 seats = {where: seat for where, (seat, _) in self._seats.items()}
@@ -134,6 +146,7 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                     for where, records in found.items()
                     if (seat := seats.get(where)) and seat.owner
                 ]:
+                    self._undelivered += 1
                     await self._channel.put(delivery)
                 if loop.time() - looked < 0.04:
                     continue
@@ -142,7 +155,7 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                     patience.reschedule(looked + PATIENCE_SECONDS)
                 if self.stopping:
                     leave_at = leave_at or looked + DRAIN_SECONDS
-                    idle = not found and not any(seat.lag() for seat in seats.values())
+                    idle = not self._undelivered and not any(seat.lag() for seat in seats.values())
                     if idle or looked > leave_at:
                         return
 
@@ -158,7 +171,8 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         stage.waiting = None if all(seat.restored for seat in seats) else "is restoring a fleet"
         stage.progress = min((seat.progress for seat in seats), default=time.monotonic())
         reading = (seat for seat in seats if seat.owner and seat.assigned)
-        return all(heard_lately(self._consumer, seat.where, 5) for seat in reading)
+        busy = self._undelivered > 0  # Then nothing is fetched, and /healthz watches the agent.
+        return busy or all(heard_lately(self._consumer, seat.where, 5) for seat in reading)
 
     def _show(self) -> None:
         seats = (seat for seat, _ in self._seats.values() if seat.owner)
