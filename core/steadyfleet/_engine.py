@@ -195,9 +195,13 @@ class Engine(Stateful):
         elif isinstance(demand, Rate) and late:
             weights = demand.backdate(requests)
         self._count(nodes, weights, times, begins, known)
-        if clock is not None:
-            stamps = clock if last != NO_TIME else clock[clock != NO_TIME]
-            self.now = int(stamps[-1]) if len(stamps) else self.now
+        self.now = self._latest(clock)
+
+    def _latest(self, times: Ints | None) -> int | None:
+        """The last of these times, or where none has one, the fleet's own."""
+        if times is not None and times[-1] == NO_TIME:
+            times = times[times != NO_TIME]
+        return int(times[-1]) if times is not None and len(times) else self.now
 
     def _identify(self, requests: Requests, names: Sequence[str]) -> Requests:
         """Put our own indexes in place of the batch's. New nodes are numbered as they appear."""
@@ -306,8 +310,7 @@ class Engine(Stateful):
         self, known: int | None = None, times: Ints | None = None, spend: bool = False
     ) -> None:
         """Apply the rule now, or at the last of these times."""
-        time = self.now if times is None else int(times[-1])
-        time = None if time == NO_TIME else time
+        time = self._latest(times)
         board = self.board(known)
         optimum = self.pool.keep_bound(board, time, spend)
         self._screen = optimum and Screen(self.pool.rule, board, optimum)

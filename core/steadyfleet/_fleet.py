@@ -24,7 +24,8 @@ class Fleet:
 
     Every method that can move a server returns the moves. They depend only on the order of
     requests and commands: never on how requests are batched, nor on snapshots. A method that
-    refuses its arguments raises ValueError and leaves the fleet as it was.
+    refuses its arguments raises ValueError and leaves the fleet as it was. But if your own cost
+    fails in the middle of a call, go on from a snapshot.
 
     >>> fleet = Fleet(Settings(servers=1, cost="coverage", alpha=1, beta=3, placement={"us": 1}))
     >>> fleet.feed(["eu", "eu"])
@@ -146,12 +147,14 @@ class Fleet:
 
     def restrict(self, nodes: Iterable[str] | None) -> list[Move]:
         """Let only these nodes hold servers, or all again if None."""
+        if isinstance(nodes, str):
+            raise SettingsError(f"restrict takes a list of names, such as [{nodes!r}].")
         return self._order(allowed=None if nodes is None else sorted(set(map(check_name, nodes))))
 
     def resize(self, servers: int) -> list[Move]:
         """Change k. New servers join the reserve; those that leave are the ones missed least."""
         start = self._settings.placement
-        if sum(start.values()) > whole("servers", servers, least=1):
+        if sum(start.values()) > whole("servers", servers, 1) and not self._settings.charge_moves:
             start = {}  # where the servers once started must not block a smaller pool
         return self.configure(dataclasses.replace(self._settings, servers=servers, placement=start))
 

@@ -165,7 +165,7 @@ def resolve(given: "Settings") -> Rule:
         move_time_ms=move_time,
         min_stay_ms=_read("min-stay", units.duration_ms, given.min_stay, 0),
         placement=placement,
-        charge_moves=bool(given.charge_moves),
+        charge_moves=given.charge_moves,
         nodes=nodes,
     )
 

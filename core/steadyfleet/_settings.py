@@ -56,8 +56,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         # Copies, so that a later change to the caller's dicts cannot get past the checks.
-        object.__setattr__(self, "placement", dict(self.placement))
-        object.__setattr__(self, "nodes", dict(self.nodes))
+        object.__setattr__(self, "placement", dict(self.placement or {}))
+        object.__setattr__(self, "nodes", dict(self.nodes or {}))
+        if not all(isinstance(node, Node) for node in self.nodes.values()):
+            raise SettingsError("each of the nodes must be a Node, such as Node(min=1).")
+        if not isinstance(self.charge_moves, bool):
+            raise SettingsError(f"charge-moves must be True or False, not {self.charge_moves!r}.")
         object.__setattr__(self, "rule", resolve(self))
 
     @property
@@ -77,10 +81,10 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """What was given, as plain values that JSON can hold."""
-        names = {id(function): name for name, function in self.costs.items()}
-        given = _given(self, names)
+        costs = self.costs
+        given = _given(self, costs)
         given["placement"] = {node: int(count) for node, count in self.placement.items()}
-        given["nodes"] = {name: _given(node, names) for name, node in self.nodes.items()}
+        given["nodes"] = {name: _given(node, costs) for name, node in self.nodes.items()}
         return {key: value for key, value in given.items() if value != {}}
 
     @classmethod
@@ -95,14 +99,14 @@ class Settings:
         return cls(**{**_arguments(cls, data, costs or {}), "nodes": nodes})
 
 
-def _given(owner: Node | Settings, names: Mapping[int, str]) -> dict[str, Any]:
+def _given(owner: Node | Settings, costs: Mapping[str, CostFunction]) -> dict[str, Any]:
     given: dict[str, Any] = {}
     for name in (item.name for item in fields(owner) if item.init):
         value = getattr(owner, name)
         if value is None or value is False or isinstance(value, Mapping):
             continue
         if callable(value):
-            given[name] = names[id(value)]
+            given[name] = next(known for known, function in costs.items() if function == value)
         elif isinstance(value, bool | float):
             given[name] = value
         else:

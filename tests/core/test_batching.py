@@ -111,6 +111,16 @@ def test_some_requests_without_a_time(demand):
     assert fleet.summary() == whole.summary()
 
 
+def test_a_move_for_a_request_with_no_time_takes_the_last_time_known():
+    settings = Settings(servers=1, cost="coverage", alpha=1, beta=2, placement={"a": 1})
+    columns = np.array([0, 0]), None, np.array([1000, NO_TIME])
+    for moves in (
+        Fleet(settings).feed(*columns, names=["b"]),
+        one_by_one(settings, ["b"], *columns)[1],
+    ):
+        assert [move.time for move in moves] == [1000]
+
+
 def test_names_and_indexes_are_the_same_requests():
     nodes = shifting(np.random.default_rng(3), 5, 400)
     names = ["unused", "e", "d", "c", "e", "a"]

@@ -60,6 +60,23 @@ def test_an_own_cost_for_arrays_or_for_numbers_decides_as_its_built_in_twin(own)
     assert ours == theirs
 
 
+@pytest.mark.parametrize("own", [lambda x, y: y / 2**x, lambda x, y: y / [1, 2, 3, 4][min(x, 3)]])
+def test_an_own_cost_may_raise_x_to_a_power_or_index_by_it(own):
+    fleet = Fleet(Settings(servers=100, cost=own, beta=1000, placement={"a": 1}))
+    fleet.request("a", 10)
+    assert fleet.summary().service_cost == 5
+
+
+def test_a_method_can_be_the_cost_of_two_nodes():
+    class Model:
+        def cost(self, x, y):
+            return y / (x + 1)
+
+    model = Model()
+    settings = Settings(servers=1, nodes={name: Node(cost=model.cost) for name in "ab"})
+    assert Fleet.restore(Fleet(settings).snapshot(), settings.costs).settings == settings
+
+
 def test_a_stored_cost_is_only_ever_looked_up():
     nodes = {"a": Node(cost=lambda x, y: y / (x + 1)), "b": Node(cost=lambda x, y: 3 * y / (x + 1))}
     settings = Settings(servers=1, beta=100, nodes=nodes)

@@ -196,6 +196,13 @@ def test_an_end_whose_beginning_was_missed_hides_nothing():
     assert y(fleet) == 1
 
 
+def test_rounding_leaves_nothing_in_flight():
+    fleet = Fleet(Settings(servers=1, demand="inflight"))
+    fleet.feed(["a", "a"], [1e12, 0.3], [MONDAY, MONDAY], [1, 2])
+    fleet.advance(MONDAY + MINUTE)
+    assert y(fleet) == 0
+
+
 def test_past_the_limit_ends_are_merged_and_none_is_lost(monkeypatch):
     monkeypatch.setattr(inflight, "MAX_IN_FLIGHT", 10)
     fleet = Fleet(Settings(servers=1, demand="inflight"))

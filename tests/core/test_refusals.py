@@ -65,6 +65,8 @@ def test_defaults(given, expected):
         ({"capacity": "4/1s", "utilization": 70}, "at most 1"),
         ({"utilization": 0.7}, "no effect on the cost latency"),
         ({"placement": {"a": 3, "b": 2}}, "holds 5 servers, but there are only 4"),
+        ({"charge_moves": "false"}, "True or False"),
+        ({"nodes": {"a": {"min": 1}}}, "must be a Node"),
         ({"charge_moves": True}, "Give a placement"),
         ({"placement": {"a": -1}}, "placement of 'a'"),
         ({"placement": {"": 1}}, "name must be text"),

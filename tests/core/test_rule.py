@@ -151,3 +151,14 @@ def test_a_resize_keeps_charging_for_the_distance_from_the_start():
     fleet.request("b", 100)
     fleet.resize(2)
     assert fleet.settings.placement == {"a": 1}
+
+
+@pytest.mark.parametrize("start", ["crowded", "spread"])
+def test_the_optimum_of_a_huge_fleet_far_from_it(start):
+    """Node i has i + 1 requests, so the best placement leaves the first 10,000 uncovered."""
+    names = [f"n{i}" for i in range(100_000)]
+    placement = {"n0": 90_000} if start == "crowded" else dict.fromkeys(names[:900], 100)
+    fleet = Fleet(Settings(servers=90_000, cost="coverage", placement=placement))
+    fleet.pause()
+    fleet.feed(names, np.arange(1, len(names) + 1))
+    assert fleet.summary().optimal_cost == 10_000 * 10_001 / 2

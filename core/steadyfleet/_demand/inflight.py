@@ -68,8 +68,9 @@ class InFlight(Timed):
         return taken
 
     def turn(self, slot: int, lead: int, leads: Mapping[int, int]) -> None:
-        self.count[self.count < _RESIDUE] = 0  # what rounding leaves of fractional weights
         super().turn(slot, lead, leads)
+        # What rounding leaves of fractional weights. The noise is about the size of the largest.
+        self.count[self.count < max(_RESIDUE, self.noise * 2.0**-50)] = 0
         grain = 1
         while len(self.end_times) > MAX_IN_FLIGHT:
             self._merge_ends(grain)

@@ -18,15 +18,17 @@ _ROUNDING = 2.0**-46
 def own_formula(function: Callable[[Any, Any], Any], servers: int) -> Formula:
     """Check a user's σ(x, y), written for arrays or for single numbers, and make it a formula."""
     name = f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', function)}"
-    apply = function if _takes_arrays(function) else np.vectorize(function, otypes=[np.float64])
+    # In arrays x is a float, since 2**x would wrap around in 64 bits. Alone it is a Python int.
+    apply, kind = function, np.dtype(float)
+    if not _takes_arrays(function):
+        apply, kind = np.vectorize(function, otypes=[np.float64]), np.dtype(int)
 
     def value(x: Any, y: Any, capacity: Any = 0, noise: float = 1) -> Floats:
         shape = np.broadcast_shapes(np.shape(x), np.shape(y))
-        # Copies, in case the function writes to its arguments.
         x, y = np.broadcast_to(x, shape).flatten(), np.broadcast_to(y, shape).flatten()
         try:
             with np.errstate(all="ignore"):
-                costs = np.broadcast_to(np.asarray(apply(x.copy(), y.copy()), float), x.shape)
+                costs = np.broadcast_to(np.asarray(apply(x.astype(kind), y.copy()), float), x.shape)
         except Exception as error:
             raise SettingsError(f"the cost {name} failed with {error!r}. Mend it.") from error
         if (bad := np.flatnonzero(~(np.isfinite(costs) & (costs >= 0)))).size:
@@ -82,8 +84,7 @@ def _grid(top: float) -> Floats:
 
 
 def _takes_arrays(function: Callable[[Any, Any], Any]) -> bool:
-    """Whether the function gives for arrays what it gives for their items one by one."""
-    x, y = np.array([0, 1, 2, 1]), np.array([3.0, 7.0, 0.0, 100.0])
+    x, y = np.array([0.0, 1.0, 2.0, 1.0]), np.array([3.0, 7.0, 0.0, 100.0])
     try:
         with np.errstate(all="ignore"):
             together = np.asarray(function(x.copy(), y.copy()), float)

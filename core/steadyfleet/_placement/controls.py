@@ -50,4 +50,10 @@ class Controls(Stateful):
         for _, name, count in self.stays:
             node = index[name]
             held[node] = max(held[node], min(count, high[node]))
-        return (held if held.sum() <= rule.servers else low), high
+        # A command can leave too few servers for every stay. The oldest then give way.
+        excess = int(held.sum()) - rule.servers
+        for node in (index[name] for _, name, _ in self.stays if excess > 0):
+            freed = min(excess, int(held[node] - low[node]))
+            held[node] -= freed
+            excess -= freed
+        return held, high

@@ -5,13 +5,13 @@ from fractions import Fraction
 import numpy as np
 
 from steadyfleet._placement.board import ULP, Board
-from steadyfleet._records import Floats, Ints
+from steadyfleet._records import Floats, Ints, SettingsError
 from steadyfleet._rule import Rule
 
 _ROUNDS = 400
-"""Convex costs need about 2·log₂ k rounds. This stops a user's cost that is not convex."""
+"""Convex costs need a few times log₂ k rounds, so only a user's cost can come this far."""
 _UNITS = 192
-"""A round looks at about this many servers at least, since fewer would take no less time."""
+"""The first round looks at about this many servers, and each later one at twice as many."""
 
 
 class Optimum:
@@ -27,7 +27,8 @@ class Optimum:
         self._polished: Board | None = None
         self._exact_cost: Fraction | None = None
         reach = np.ones(len(board.x), np.int64)
-        for _ in range(_ROUNDS):
+        for done in range(_ROUNDS):
+            units = min(_UNITS << done, _UNITS + board.terms.servers)
             # A trade must pay by more than rounding, or noise could keep the search going.
             doubt = ULP * (board.cost + board.blur)
             gain, loss = board.gain - doubt, board.loss + doubt
@@ -36,12 +37,14 @@ class Optimum:
             if best <= least:
                 break
             takers, givers = (gain > least).nonzero()[0], (loss < best).nonzero()[0]
-            if len(takers) > (most := max(_UNITS, board.reserve + len(givers))):
+            if len(takers) > (most := max(units, board.reserve + len(givers))):
                 # The rest can wait for a later round, by which time few of them are left.
                 cut = np.sort(gain[takers])[-most]
                 takers = takers[gain[takers] >= cut]
-            if not _trade(board, takers, givers, reach, doubt):
+            if not _trade(board, takers, givers, reach, units, doubt):
                 break
+        else:
+            raise SettingsError("the cost has no best placement. Check it against condition (6).")
         self.cost = board.total
         """S*."""
         self.price = 0.0
@@ -85,12 +88,14 @@ def _within_limits(start: Board) -> Board:
     return Board(terms, start.names, x if x.sum() <= terms.servers else terms.low, start.y)
 
 
-def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, doubt: Floats) -> bool:
+def _trade(
+    board: Board, takers: Ints, givers: Ints, reach: Ints, units: int, doubt: Floats
+) -> bool:
     """Match the next servers that takers want with the last that givers hold, while that pays."""
     terms, x = board.terms, board.x
     nodes = np.concatenate((takers, givers))
     room = np.concatenate((terms.high[takers] - x[takers], x[givers] - terms.low[givers]))
-    depth = np.minimum(np.maximum(reach[nodes], _UNITS // len(nodes)) + x[nodes] // 4, room)
+    depth = np.minimum(np.maximum(reach[nodes], units // len(nodes)) + x[nodes] // 4, room)
     ends = depth.cumsum()
     wanted = int(ends[len(takers) - 1])
     # One item for each server in question: its node, and that node's servers without it.

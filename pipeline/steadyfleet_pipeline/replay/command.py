@@ -129,6 +129,9 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
     results = [(run, run.finish()) for _, run in sorted(runs.items())]
     if comparison:
         comparison.write_report(results[0][1], notes)
+    if comparison and args.json:
+        for line in comparison.remarks():
+            print(line, file=sys.stderr)
     if args.json:
         _print(args, "\n".join(json.dumps(record) for _, record in results))
     else:

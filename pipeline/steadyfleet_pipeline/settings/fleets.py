@@ -78,7 +78,7 @@ def changed(settings: Settings, changes: Mapping[str, str], costs: Costs) -> Set
             raise SettingsError(str(error)) from None
     if "servers" not in given:
         raise SettingsError("servers has no default. Give a number.")
-    if sum(given.get("placement", {}).values()) > given["servers"]:
+    if sum(given.get("placement", {}).values()) > given["servers"] and not settings.charge_moves:
         del given["placement"]  # where the servers once started must not block a smaller pool
     return Settings.from_dict(given, {**settings.costs, **costs})
 
