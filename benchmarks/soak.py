@@ -56,7 +56,7 @@ class Soak:
     def start(self, number):
         words = ["--broker", self.kafka.relayed, "--topic", self.topic, "--group", GROUP]
         words += ["--partitions", PARTITIONS, "--config", self.folder / "soak.toml", *LOAD_SETTINGS]
-        return Worker(words, self.folder / f"worker-{number}.log")
+        return Worker([*words, "--node-series", 0], self.folder / f"worker-{number}.log")
 
     def kill(self, victim):
         self.workers[victim].kill()
@@ -114,7 +114,7 @@ class Soak:
                 self.largest = max(self.largest, psutil.Process(worker.pid).memory_info().rss)
             return len(recovered) >= share * len(sent)
 
-        wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS)
+        wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS, pause=0.3)
 
     def inflict(self, load, count):
         deck = [name for name, times in FAULTS.items() for _ in range(times)]

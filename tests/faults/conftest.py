@@ -12,10 +12,11 @@ class Pipeline:
         self._workers = workers
         self._flags, self._variables = login or (["--broker", broker], {})
 
-    def start(self, *words, **options):
+    def start(self, *words, env=None, **options):
         """Start a worker, with four servers unless the words say otherwise."""
         own = ["--topic", self.topic, "--group", self.group, "--partitions", 3, "--servers", 4]
-        return self._workers.start(*self._flags, *own, *words, env=self._variables, **options)
+        env = self._variables | (env or {})
+        return self._workers.start(*self._flags, *own, *words, env=env, **options)
 
 
 @pytest.fixture

@@ -130,7 +130,7 @@ def test_seconds_declared_as_milliseconds_are_refused_with_the_likely_unit(broke
     produce(broker, run.topic, shifting())
     summary = settled(run.start(*FADING, "--time-format", "ms"), 0, 200)
     assert summary["rejections"] == {"implausible_time": 200}
-    assert "seconds" in read_json(broker, f"{run.group}.rejected")[0]["detail"]
+    assert "--time-format s" in read_json(broker, f"{run.group}.rejected")[0]["detail"]
 
 
 @pytest.mark.slow

@@ -34,12 +34,12 @@ def unique(prefix="t"):
     return f"{prefix}-{uuid.uuid4().hex[:10]}"
 
 
-def wait_until(condition, what="the condition", seconds=PATIENCE):
+def wait_until(condition, what="the condition", seconds=PATIENCE, pause=0.1):
     """Call `condition` until it gives something true, and return that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
-        time.sleep(0.1)
+        time.sleep(pause)
     return result
 
 
@@ -184,9 +184,10 @@ class Worker(Child):
 
     def samples(self, name, **labels):
         """The samples of one metric that have these labels."""
+        lines = (line for line in self.get("/metrics")[1].splitlines() if line.startswith(name))
         return [
             sample
-            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for family in text_string_to_metric_families("\n".join(lines) + "\n")
             for sample in family.samples
             if sample.name == name and labels.items() <= sample.labels.items()
         ]
