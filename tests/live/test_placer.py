@@ -137,6 +137,14 @@ def test_ticks_allow_for_the_delay_with_which_requests_arrive():
     assert (rig.summary().requests, rig.summary().rejected) == (10, {})
 
 
+def test_ticks_learn_to_wait_for_a_shipper_that_sends_in_lumps():
+    rig = Rig(WINDOW)
+    for start in (NOW, NOW + 2 * MINUTE, NOW + 4 * MINUTE):
+        rig.read(at(start + 1000) + at(start + 2 * MINUTE), wall=start + 2 * MINUTE)
+        rig.beat(start + 4 * MINUTE - 500)
+    assert (rig.summary().requests, rig.summary().rejected) == (25, {"late": 5})
+
+
 def test_an_unreported_partition_holds_the_clock_and_an_idle_one_does_not():
     rig = Rig(WINDOW, partitions=2)
     rig.read(at(THEN), 0)

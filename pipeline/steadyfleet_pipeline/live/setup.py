@@ -8,7 +8,7 @@ from steadyfleet import Settings
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.records import Report
-from steadyfleet_pipeline.live.storage.journal import Plan
+from steadyfleet_pipeline.live.storage.journal import MAX_BYTES, Plan, encode
 from steadyfleet_pipeline.live.storage.topics import Topics, shard_of
 from steadyfleet_pipeline.reading.router import Router
 from steadyfleet_pipeline.reading.rules import Rules
@@ -66,7 +66,7 @@ class Setup:
         """Our settings, for each journal partition that can hold a fleet of ours."""
         template = self.template.to_dict() if self.template else None
         homes = {name: shard_of(name, partitions) for name in self.fleets}
-        return {
+        plans = {
             shard: Plan(
                 id=uuid.uuid4().hex,
                 reader=self.reader,
@@ -76,6 +76,12 @@ class Setup:
             )
             for shard in (range(partitions) if template else sorted(set(homes.values())))
         }
+        if any(len(encode(plan)) > MAX_BYTES for plan in plans.values()):
+            raise UsageError(
+                f"the fleets' settings are over {MAX_BYTES:,} bytes."
+                " Keep [nodes.NAME] tables only for the nodes that differ from the rest."
+            )
+        return plans
 
     def differs(self, report: Report) -> bool:
         """Whether a fleet runs on other settings than this worker was given for it."""

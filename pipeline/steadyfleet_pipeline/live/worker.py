@@ -62,7 +62,7 @@ class Worker:
         setup, vitals = self._setup, self._vitals
         for topic in setup.inputs:
             await setup.connection.partitions(topic)
-        self._layout = await self._prepare()
+        self._layout = await self._prepare(create=True)
         for name, settings in setup.fleets.items():
             log.info("Settings of fleet %r: %s", name, settings_line(settings))
         log.info("Metrics, status and health are at %s", url)
@@ -94,10 +94,10 @@ class Worker:
         finally:
             await placer.agent.stop()
 
-    async def _prepare(self) -> topics.Layout:
+    async def _prepare(self, create: bool) -> topics.Layout:
         setup, config = self._setup, self._setup.config
         wishes = config["partitions"], config["replication"], config["journal-retention"]
-        return await topics.prepare(setup.connection, setup.topics, *wishes)
+        return await topics.prepare(setup.connection, setup.topics, *wishes, create)
 
     async def _keep(self, name: str, session: Callable[[], Awaitable[None]], stage: Stage) -> None:
         """Run a stage. When Kafka fails it, throw all its clients away and begin again."""
@@ -122,7 +122,7 @@ class Worker:
         while not self._stop.is_set():
             await asyncio.sleep(RETRY_SECONDS)
             try:
-                layout = await self._prepare()
+                layout = await self._prepare(create=False)
             except (Unreachable, TimeoutError):
                 self._vitals.broker_up = False
                 continue

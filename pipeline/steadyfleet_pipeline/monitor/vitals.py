@@ -69,9 +69,10 @@ class Vitals:
     def unready(self) -> str | None:
         if not self.broker_up:
             return "the broker is away"
-        for name, stage in self.stages.items():
-            if stage.waiting:
-                return f"{name} {stage.waiting}"
+        if self.placer.waiting:
+            return f"the placer {self.placer.waiting}"
         if not self.settings_taken:
             return "our settings are on their way through the journal"
+        if self.intake.waiting:
+            return f"intake {self.intake.waiting}"
         return self.unhealthy()

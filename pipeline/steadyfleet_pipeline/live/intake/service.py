@@ -113,6 +113,12 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         loop, stage = asyncio.get_running_loop(), self._vitals.intake
         async with asyncio.timeout(PATIENCE_SECONDS) as patience:
             while not self.stopping:
+                if not self._vitals.settings_taken:
+                    # If they are refused, nothing must have been read by their rules.
+                    self._vitals.excuse("intake")
+                    patience.reschedule(loop.time() + PATIENCE_SECONDS)
+                    await asyncio.sleep(0.02)
+                    continue
                 if self._places is None:
                     await self._take_up()
                     continue

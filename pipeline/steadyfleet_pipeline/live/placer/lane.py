@@ -17,6 +17,7 @@ SLACK_MS = 2000
 MAX_HELD = 4_000_000
 """Rows that may wait for a slower partition. Intake pauses long before there are this many."""
 MAX_LOGS = 4
+PATIENCE_HALF_LIFE_MS = 600_000
 RETIRE_BEATS = 120
 """A topic that this many beats in a row do not name is no longer waited for."""
 
@@ -40,6 +41,14 @@ class Pace(Struct):
     """How old the newest event was when it was read."""
     live: bool = False
     """Event time has come near the wall clock, so from then on it passes in silence too."""
+    patience: int = 0
+    """Requests have come this late after a tick, as from a shipper that sends in lumps."""
+    patience_at: int = 0
+
+    def delay(self, wall: int) -> int:
+        """How far ticks stay behind the wall clock."""
+        halvings = min(max(0, wall - self.patience_at) // PATIENCE_HALF_LIFE_MS, 30)
+        return max(self.lag, self.patience >> halvings) + SLACK_MS
 
 
 class SavedLane(Struct):
@@ -80,6 +89,11 @@ class Lane:
 
     def put(self, entry: Rows, batch: Batch) -> None:
         source, pace = self._source(entry.source), self._pace
+        if len(batch) and batch.times is not None:
+            first = int(batch.times[0])
+            if source.watermark < first < source.silent_until:
+                late = max(entry.wall - first, pace.delay(entry.wall) - SLACK_MS)
+                pace.patience, pace.patience_at = min(late, JUMP_MS), entry.wall
         source.watermark = max(source.watermark, entry.watermark)
         if entry.end > entry.first:
             source.newest_when_quiet = None
@@ -105,7 +119,7 @@ class Lane:
             if pace.live:
                 self._merge.promise(name, beat.wall - min(pace.lag, JUMP_MS) + SLACK_MS)
                 if beat.steady:
-                    source.silent_until = beat.wall - pace.lag - SLACK_MS
+                    source.silent_until = beat.wall - pace.delay(beat.wall)
         if not pace.live:
             return None
         waited_for = (self._sources[name] for name in self._awaited())

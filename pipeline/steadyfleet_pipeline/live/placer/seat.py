@@ -21,7 +21,9 @@ from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
 log = logging.getLogger(__name__)
 
 MAX_RETRY_SECONDS = 2
+COMPLAIN_SECONDS = 15
 MAX_FLEETS_LOGGED = 3
+_HINT = "Transactions need as many brokers as transaction.state.log.replication.factor says."
 _ENGINE_REASONS = ("late", "too_many_nodes", "too_many_fleets")
 
 
@@ -36,7 +38,7 @@ class Seat:
         self._name = f"{where.topic}[{where.partition}]"
         self._wake = asyncio.Event()
         self._busy = self._leaving = False
-        self._committed = -1
+        self.committed = -1
         self.stride = 4
         """How many entries to fold at once, before a commit gets its turn."""
         self._reports: dict[str, Report] = {}
@@ -74,7 +76,7 @@ class Seat:
         return ShardVitals(self._reports, self.lag() or 0, held, *self._snapshot)
 
     async def serve(self, show: Callable[[], None]) -> None:
-        delay = 0.1
+        delay, complained = 0.1, 0.0
         while not self._leaving:
             setup, partition = self._setup, self.where.partition
             reader = KafkaReader(setup.connection, setup.topics, partition)
@@ -92,6 +94,10 @@ class Seat:
                 if self.owner:
                     self._vitals.placer.restarts += 1
                     log.warning("%s: restoring, after %r.", self._name, error)
+                elif time.monotonic() - max(self.progress, complained) > COMPLAIN_SECONDS:
+                    complained = time.monotonic()
+                    if self._vitals.broker_up:
+                        log.warning("%s: cannot take it over: %r. %s", self._name, error, _HINT)
                 delay = 0.1 if self.owner else min(2 * delay, MAX_RETRY_SECONDS)
             finally:
                 self.owner, self._reports, self._busy = None, {}, False
@@ -117,9 +123,9 @@ class Seat:
             self._busy = False
             self._take(committed)
             show()
-            if committed.offset != self._committed or self.lag() == 0:
+            if committed.offset != self.committed or self.lag() == 0:
                 self._progressed()
-            self._committed = committed.offset
+            self.committed = committed.offset
         if owner.shard.offset:
             await owner.commit(snapshot=True)
 

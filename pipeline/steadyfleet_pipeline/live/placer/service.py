@@ -6,6 +6,7 @@ transaction, and would deliver before we have fenced the last owner and restored
 """
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from functools import partial
 from typing import Any
 
 import faust
-from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.placer.owner import Owner
@@ -32,6 +33,7 @@ FOLD_SECONDS = 0.1
 MAX_DELIVERIES = 2
 MAX_UNPUBLISHED_MOVES = 50_000
 DRAIN_SECONDS = 2
+HINT_SECONDS = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,9 +81,11 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
             async with opened(consumer), asyncio.TaskGroup() as self._tasks:
                 try:
                     consumer.subscribe([setup.topics.journal], listener=self)
+                    hints = self._tasks.create_task(self._commit_hints())
                     await self._pump()
                 finally:
                     self._tasks = None
+                hints.cancel()
                 for seat, task in self._seats.values():
                     seat.leave() if seat.owner else task.cancel()
         finally:
@@ -158,6 +162,16 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                     idle = not self._undelivered and not any(seat.lag() for seat in seats.values())
                     if idle or looked > leave_at:
                         return
+
+    async def _commit_hints(self) -> None:
+        """We never resume from the group's offsets. They are for tools that watch consumer lag."""
+        while True:
+            await asyncio.sleep(HINT_SECONDS)
+            seats = [seat for seat, _ in self._seats.values() if seat.committed > 0]
+            if seats and self._assigned is not None:
+                with contextlib.suppress(errors.KafkaError, TimeoutError):
+                    async with asyncio.timeout(HINT_SECONDS):
+                        await self._consumer.commit({seat.where: seat.committed for seat in seats})
 
     def _look_after(self, seats: list[Seat]) -> bool:
         """Keep commits and vitals going. Tells whether the consumer still hears the broker."""

@@ -18,7 +18,11 @@ PATIENCE_SECONDS = 20
 MAX_UNCONFIRMED_BYTES = 8 << 20
 
 CLIENT = {"request_timeout_ms": 15_000, "metadata_max_age_ms": 30_000}
-PRODUCER = CLIENT | {"compression_type": "lz4", "max_batch_size": 256 << 10, "retry_backoff_ms": 50}
+PRODUCER = CLIENT | {
+    "compression_type": "snappy",  # aiokafka runs lz4 at its slow level 9
+    "max_batch_size": 256 << 10,
+    "retry_backoff_ms": 50,
+}
 GROUP = CLIENT | {
     "session_timeout_ms": 6000,  # the least that a broker allows by default
     "heartbeat_interval_ms": 500,

@@ -58,11 +58,14 @@ async def prepare(
     partitions: int | None = None,
     replication: int | None = None,
     retention_ms: int | None = None,
+    create: bool = True,
 ) -> Layout:
     """Create those of our topics that are missing, and refuse any that would lose state."""
     existing = await connection.topics()
+    if not create and (gone := [topics[kind] for kind in SHARDED if topics[kind] not in existing]):
+        raise Failure(f"the topic {gone[0]} was deleted. Start again, to recover what can be.")
     count = next((existing[topics[kind]] for kind in SHARDED if topics[kind] in existing), None)
-    if count and partitions not in (None, count):
+    if create and count and partitions not in (None, count):
         log.warning("Our topics keep their %d partitions: --partitions is for new ones.", count)
     count = count or partitions or DEFAULT_PARTITIONS
     retention_ms = retention_ms or DEFAULT_RETENTION_MS
