@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.reading.files import ahead, read_files, read_rows
+from steadyfleet_pipeline.reading.files import ahead, read_files, read_rows, reader
 from steadyfleet_pipeline.reading.records import Record
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
@@ -182,6 +182,7 @@ def test_bad_lines_of_a_dump_are_reported_by_number(saved):
         ("node,time,weight\na,1,2\nTotal,,2\n", "a", [(3, "bad_row")]),
         (b"x,node\n1,\xe9\n2,\n", "é", [(3, "missing_node")]),
         (b'{"node":"a"}\r{\0}\r\r{"node":"b"}\r', "ab", [2]),
+        ('// Saved today\n[\n {\n  "node": "a"\n }\n]', "a", [(1, "bad_json")]),
         ('[]\n{"node":"a"}\n{"node":\n{"node":"b"}', "ab", [(1, "not_object"), (3, "bad_json")]),
         ('de":"a"}\n{"node":"b"}\nnull\n', "b", [(1, "bad_json"), (3, "empty")]),
         ('[\n {"node":"a"},\n 7,\n {"node":},\n {"node":"b"},\n {"no', "ab", [3, 4, 6]),
@@ -231,6 +232,9 @@ def test_an_overlong_line_is_rejected_and_the_next_is_read(saved):
         ("eu,1767600000\nus,1767600001\n", {}, "add a header line"),
         ("node,time\na,01/02/2026\n", {}, "line 2.*day-first"),
         ("node;weight\na;1.234\n", {}, "line 2.*--decimal-mark"),
+        ("node\tweight\na\t12.000\nb\t3\n", {}, "line 2.*--decimal-mark"),
+        ("1" * 200_000 + "x", {}, "no 'node' field"),
+        ("-" * 200_000, {}, "no 'node' field"),
         ("node,time\na,46027.33\n", {}, "--time-format excel"),
         ("node,time\na,20260105\n", {}, "--time-format %Y%m%d"),
         (gzip.compress(CSV.encode())[:-9], {}, "cut off"),
@@ -242,9 +246,17 @@ def test_an_overlong_line_is_rejected_and_the_next_is_read(saved):
     ],
     ids=lambda value: ascii(value)[:25],
 )
-def test_unusable_input_fails_with_its_cause(content, flags, message, saved):
+def test_unusable_input_fails_with_its_cause(content, flags, message, saved, monkeypatch):
+    monkeypatch.setattr(ahead, "QUICK_FROM_BYTES", 0)
     with pytest.raises(Failure, match=message):
         read(saved(content), **flags)
+
+
+def test_a_file_that_starts_with_nothing_usable_is_given_up_early(saved, monkeypatch):
+    monkeypatch.setattr(reader, "GIVE_UP_AFTER", 10)
+    monkeypatch.setattr(ahead, "BLOCK_BYTES", 64)
+    with pytest.raises(Failure, match="the start of"):
+        read(saved('{"region":"eu"}\n' * 50 + '{"node":"a"}\n'))
 
 
 def test_a_wrong_path_fails_before_anything_is_read(saved, tmp_path):

@@ -32,8 +32,8 @@ class Column(Protocol):
     def distinct(self, rows: Rows | None = None) -> tuple[list[object], NDArray[np.int32]]:
         """Values, and for each row (or each of `rows`) the index of its own among them."""
 
-    def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
-        """The values as numbers, with NaN where undone."""
+    def numbers(self, points: bool) -> NDArray[np.float64] | None:
+        """The values as numbers, with NaN where undone. `points`: a point is the decimal mark."""
 
     def times(self, unit: str | None, zone: tzinfo) -> Times | None:
         """The values as epoch milliseconds, and which rows are done."""
@@ -58,7 +58,7 @@ class Values:
             pass
         return list(items), np.arange(len(items), dtype=np.int32)
 
-    def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
+    def numbers(self, points: bool) -> NDArray[np.float64] | None:
         for mended in (False, True):
             items = [math.nan if x is None else x for x in self.items] if mended else self.items
             with suppress(TypeError, OverflowError):
@@ -74,7 +74,7 @@ class Values:
             return None
         with suppress(TypeError):
             return _iso(self.items, zone)
-        if (numbers := self.numbers(from_text=False)) is not None:
+        if (numbers := self.numbers(points=False)) is not None:
             return epoch_column(numbers, unit)
         return _iso([item if type(item) is str else "" for item in self.items], zone)
 

@@ -181,7 +181,7 @@ class Converter:
     ) -> NDArray[np.float64]:
         """A field's numbers, all within limits, with NaN where there is none."""
         column = _column(verdicts.chunk, field)
-        quick = column.numbers(from_text=self.habits.point.way == "point")
+        quick = column.numbers(points=self.habits.point.way == "point")
         with np.errstate(over="ignore"):
             amounts = np.full(len(verdicts.chunk), np.nan) if quick is None else quick * scale
         undone = ~((amounts >= least) & (amounts <= most))

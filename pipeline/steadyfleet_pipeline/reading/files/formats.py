@@ -45,4 +45,4 @@ def recognise(source: Source, rules: Rules, whole: bool) -> Recording:
     if re.search(rb"[\0-\x08]", lines[0]):
         raise source.failure("this is not text. We read CSV, JSON, Parquet and access logs.")
     table = Table(source, rules, whole)
-    return Recording(table.chunks(), None if table.delimiter == ";" else "point")
+    return Recording(table.chunks(), "point" if table.delimiter == "," else None)

@@ -32,11 +32,13 @@ class ArrowColumn:
             self._distinct = _distinct(self._array)
         return self._distinct
 
-    def numbers(self, from_text: bool) -> NDArray[np.float64] | None:
+    def numbers(self, points: bool) -> NDArray[np.float64] | None:
         kind = self._array.type
-        if pa.types.is_integer(kind) or pa.types.is_floating(kind) or (self._is_text and from_text):
-            return self._cast(pa.float64())
-        return None
+        if self._is_text:
+            plain = points or not pc.any(pc.match_substring(self._array, ".")).as_py()
+            return self._cast(pa.float64()) if plain else None
+        is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        return self._cast(pa.float64()) if is_number else None
 
     def times(self, unit: str | None, zone: tzinfo) -> Times | None:
         array = self._array
@@ -50,7 +52,7 @@ class ArrowColumn:
             return times, done & (times >= 0) & (times < LATEST_MS)
         if not self._is_text:
             whole = pa.types.is_integer(array.type) and not array.null_count
-            numbers = self._cast(pa.int64()) if whole else self.numbers(from_text=False)
+            numbers = self._cast(pa.int64()) if whole else self.numbers(points=False)
             return None if numbers is None else epoch_column(numbers, unit)
         _, offsets, data = array.buffers()
         if not data:

@@ -18,7 +18,9 @@ _LABELLED = re.compile(
     rb"|(?:Partition|Offset|Epoch|Delivery):(?:\d+|NOT_PRESENT))"
     rb'(\t|[^\w{"\0]+)'
 )
-_KEYED = re.compile(rb'(?:[^\t]*[^\t:,{\[]|)(\t)(?:\{|\0|null\s*$)|[\w.-]+?( ?[:|;=-]+ ?)\{"')
+_KEYED = re.compile(
+    rb'(?:[^\t]*[^\t:,{\[]|)(\t)(?:\{|\0|null\s*$)|[\w.-]{1,200}?( ?[:|;=-]{1,4} ?)\{"'
+)
 _WITH_HEADERS = re.compile(rb"(?:NO_HEADERS|[^\t:{]+:[^\t]*)(\t)[^\t]*\t(?:\{|\0|null\s*$)")
 
 

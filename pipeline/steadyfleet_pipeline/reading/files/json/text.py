@@ -47,6 +47,8 @@ def layout_of(lines: list[bytes]) -> Literal["lines", "documents"] | None:
     elif _OBJECT.match(first) or 3 * len(objects) >= len(lines):
         alone = sum(map(_is_one_record, lines))
         by_line = 2 * alone >= len(objects) and first != b"{" and not _holds_several(first)
+    elif any(line.rstrip() in (b"[", b"{") for line in lines[:5]):
+        by_line = False  # Under a comment or a title, which will be rejected.
     else:
         return None
     return "lines" if by_line else "documents"
@@ -165,7 +167,7 @@ class Documents:
         if self._text[self._at] not in "{[":
             following = re.compile(r"(?=[{\n])")
         elif indent is None:
-            following = re.compile(r"(?<=\})(?=\s*,?\s*\{)|(?=\n\{)")
+            following = re.compile(r"(?<=\})(?=\s*+,?\s*+\{)|(?=\n\{)")
         else:
             following = re.compile(rf"(?=\n{re.escape(indent)}\{{)|(?<=\}})(?=,?\{{\")")
         kept = self._take(self._at + 1)

@@ -83,6 +83,6 @@ def _typed(cell: str) -> object:
 def _remark(header: list[str]) -> str:
     if matches("offset", header) and any(name.lower().startswith("value") for name in header):
         return " If this is a Kafka console's CSV export, which breaks JSON values, export JSON."
-    if any(re.fullmatch(r"[\d\W]*\d[\d\WTZ]*", name) for name in header):
+    if any(re.fullmatch(r"[\d\W]*\d[\d\WTZ]*", name[:40]) for name in header):
         return " If that line is already a request, add a header line above it."
     return ""
