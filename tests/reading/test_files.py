@@ -131,6 +131,11 @@ SPELLINGS = DUMPS | {
     "CloudEvents batch": json.dumps([{"specversion": "1.0", "data": row} for row in ROWS]),
     "keys and values": "".join(f'{{"id":1}}\t{line}\n' for line in LINES),
     "Parquet": PARQUET,
+    "Parquet in Windows-1252": parquet(
+        node=pa.array([node.encode("cp1252") for node in NODES]).view(pa.string()),
+        time=TIMES,
+        weight=WEIGHTS,
+    ),
     "Parquet, gzipped": gzip.compress(PARQUET),
     "Parquet of other types": parquet(
         Node=pa.array(NODES).dictionary_encode(),

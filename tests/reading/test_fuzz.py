@@ -11,6 +11,7 @@ from datetime import UTC
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from steadyfleet_pipeline.errors import Failure
@@ -168,3 +169,17 @@ def test_damaged_files_give_requests_or_a_message(seed, saved):
         path = saved(damaged(rng, model.encode(), rng.choice([1, 2, 6])))
         if outcome(path, {}) != "failure":
             assert list(read_rows([str(path)], Rules.of(), Rejections()))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_damaged_parquet_gives_requests_or_a_message(seed, saved):
+    rng, path = random.Random(seed), saved("")
+    times = pa.array([T0, T0 + 1], pa.timestamp("ms", "Europe/Paris"))
+    table = pa.table({"node": ["eu", "us"], "time": times, "a": [{"b": "x"}, {"b": "y"}]})
+    pq.write_table(table, path, compression="none", write_statistics=False, store_schema=False)
+    model = path.read_bytes()
+    for _ in range(25):
+        at = rng.randrange(4, len(model))
+        path.write_bytes(model[:at] + rng.randbytes(1) + model[at + 1 :])
+        facts = outcome(path, {"node_field": rng.choice(["node", "a.b"])})
+        assert facts == "failure" or 1 <= len(facts[0]) <= 2

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.chunk import Rows, Times
+from steadyfleet_pipeline.reading.rejections import shown
 from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, PER_SECOND, epoch_column
 from steadyfleet_pipeline.reading.values.iso import from_local, iso_column
 from steadyfleet_pipeline.reading.values.text import decoded
@@ -78,18 +80,23 @@ class ArrowColumn:
 
 def builtins(array: Any) -> list[Any]:
     """An array's values as JSON would hold them."""
-    if array.type in (pa.binary(), pa.large_binary()):
+    if array.type in (pa.binary(), pa.large_binary(), pa.string(), pa.large_string()):
+        raw = array.cast(pa.binary())  # Parquet does not vouch for its strings being UTF-8.
         try:
-            array = array.cast(pa.string())
+            return list(raw.cast(pa.string()).to_numpy(zero_copy_only=False).tolist())
         except pa.ArrowInvalid:
-            return [None if value is None else decoded(value) for value in array.to_pylist()]
-    if array.type == pa.string():
-        return list(array.to_numpy(zero_copy_only=False).tolist())
+            return [None if value is None else decoded(value) for value in raw.to_pylist()]
     try:
-        values = array.cast(_coarse(array.type), safe=False).to_pylist(maps_as_pydicts="lossy")
+        try:
+            values = array.cast(_coarse(array.type), safe=False).to_pylist(maps_as_pydicts="lossy")
+        except OverflowError:  # A date that Python cannot hold.
+            values = array.cast(pa.string()).to_pylist()
         return list(msgspec.to_builtins(values, str_keys=True))
-    except OverflowError:  # A date that Python cannot hold.
-        return list(array.cast(pa.string()).to_pylist())
+    except (pa.ArrowException, ValueError, TypeError):
+        raise Failure(
+            f"a Parquet column of the type {shown(str(array.type))} holds a value that cannot be"
+            " read. Export it as text."
+        ) from None
 
 
 def _coarse(kind: Any) -> Any:
