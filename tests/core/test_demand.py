@@ -121,6 +121,16 @@ def test_auto_follows_a_shift_that_no_profile_foretold():
     assert y(fleet, "a") < 3
 
 
+def test_auto_follows_a_hot_spot_on_top_of_a_rush():
+    """On every third day, a has 30 more requests in each hour, the 40 of its rush included."""
+    fleet = fleet_of("auto", "10/1h")
+    for hour in range(20 * 24 + 9):
+        count = 40 * (hour % 24 == 9) + 30 * (hour // 24 % 3 == 2)
+        fleet.request("a", count, MONDAY + hour * HOUR)
+    fleet.advance(MONDAY + 20 * DAY + 9 * HOUR)
+    assert y(fleet) == pytest.approx(70, rel=0.1)
+
+
 @pytest.mark.parametrize("demand", RATES)
 def test_a_young_fleet_places_each_server_about_once(demand):
     rng = np.random.default_rng(4)

@@ -11,7 +11,8 @@ from steadyfleet._records import Floats, Ints
 from steadyfleet._rule import Rule
 from steadyfleet._units import DAY, WEEK
 
-_HALF_LIVES = (1, 4, 16, 64, 256)
+_LONG = 256
+_HALF_LIVES = (1, 4, 16, 64, _LONG)
 _ERROR_MEMORY = 1 - 1 / 200
 """`auto` weighs its means by their errors over about the last 200 intervals."""
 _FIT_STEPS = 4
@@ -19,8 +20,8 @@ _OPEN_BETS = 8
 """The most forecasts that wait to be judged. With a long move time, some slots get none."""
 
 
-class _Forecast(Rate):
-    """A model made of fading means and of profiles."""
+class _Fading(Rate):
+    """A model that keeps fading means."""
 
     STATE = ("recent",)
 
@@ -29,24 +30,17 @@ class _Forecast(Rate):
     ) -> None:
         super().__init__(rule, width, memory, patience)
         self.recent = Recent(half_lives, least=self.scale)
-        self.profiles: tuple[Profile, ...] = ()
         self.step = self.scale * float(self.recent.steps()[0])
 
     def keep(self, nodes: Ints) -> None:
         self.recent.keep(len(self.count), nodes)
-        for profile in self.profiles:
-            profile.keep(nodes)
         super().keep(nodes)
 
     def _absorb(self, nodes: Ints, weights: Floats, ages: Ints) -> Floats:
-        for profile in self.profiles:
-            profile.absorb(len(self.count), nodes, weights, self.slot - ages)
         return self.recent.absorb(len(self.count), nodes, weights, ages)
 
     def _close(self, slot: int, arrived: Floats, watched: float) -> None:
         self.recent.close(arrived, watched, self.slot - slot - 1)
-        for profile in self.profiles:
-            profile.close(slot, arrived, watched, self.slot - slot - 1)
 
     def _expect(self, per_slot: Floats, step: float) -> None:
         """Forecast this much, and let each request beyond it add `step`."""
@@ -55,16 +49,7 @@ class _Forecast(Rate):
         self.step = step * self.scale
 
 
-def _ahead(forecast: Callable[[int], Floats], lead: int, leads: Mapping[int, int]) -> Floats:
-    """Each node's forecast for the time when a server sent now would start to serve there."""
-    result = forecast(lead)
-    for own in set(leads.values()):
-        nodes = [node for node, time in leads.items() if time == own]
-        result[..., nodes] = forecast(own)[..., nodes]
-    return result
-
-
-class Decay(_Forecast):
+class Decay(_Fading):
     """The recent rate, with a half-life."""
 
     def __init__(self, rule: Rule) -> None:
@@ -73,57 +58,68 @@ class Decay(_Forecast):
         super().__init__(rule, width, [half_life], int(30 * half_life), int(10 * half_life))
 
     def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
-        sums, step = self.recent.sums[0], float(self.recent.steps()[0])
-        self._expect(self.recent.means()[0], step)
-        self.base = sums * (self.recent.fade[0] * self.step)
+        self._expect(self.recent.means()[0], float(self.recent.steps()[0]))
+        self.base = self.recent.sums[0] * (self.recent.fade[0] * self.step)
 
 
-class Seasonal(_Forecast):
-    """What this time of the period brought before, plus by how much that has lately been off."""
+class _Profiled(_Fading):
+    """A model that also keeps a profile, and the surprise: by how much that has lately been off."""
 
     STATE = ("profile", "surprise")
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: Rule, half_lives: Sequence[float], period: int, memory: int) -> None:
         width = rule.interval_ms
-        super().__init__(rule, width, [8], max(4 * rule.span_ms // width, 256), patience=256)
-        self.profile = Profile(rule.span_ms, width, rule.zone)
-        self.profiles = (self.profile,)
-        self.surprise = Recent([8])
+        super().__init__(rule, width, half_lives, max(memory // width, _LONG), patience=_LONG)
+        self.profile = Profile(period, width, rule.zone)
+        self.surprise = Recent(half_lives[:1])
 
     def keep(self, nodes: Ints) -> None:
+        self.profile.keep(nodes)
         self.surprise.keep(len(self.count), nodes)
         super().keep(nodes)
 
+    def _absorb(self, nodes: Ints, weights: Floats, ages: Ints) -> Floats:
+        self.profile.absorb(len(self.count), nodes, weights, self.slot - ages)
+        self.surprise.absorb(len(self.count), nodes, weights, ages)
+        return super()._absorb(nodes, weights, ages)
+
     def _close(self, slot: int, arrived: Floats, watched: float) -> None:
-        expected = self.profile.expect(slot, 0, otherwise=arrived)
-        self.surprise.close(arrived - expected, watched, self.slot - slot - 1)
+        empty = self.slot - slot - 1
+        self.surprise.close(arrived - self.profile.expect(slot, 0, arrived), watched, empty)
+        self.profile.close(slot, arrived, watched, empty)
         super()._close(slot, arrived, watched)
 
+    def _corrected(self, lead: int, otherwise: Floats) -> Floats:
+        """The profile plus the surprise, or `otherwise` where the profile has no history yet."""
+        usual = self.profile.expect(self.slot, lead, otherwise)
+        return usual if usual is otherwise else np.maximum(usual + self.surprise.means()[0], 0)
+
+
+class Seasonal(_Profiled):
+    """What this time of the period brought before, corrected by recent traffic."""
+
+    def __init__(self, rule: Rule) -> None:
+        super().__init__(rule, [4], rule.span_ms, memory=4 * rule.span_ms)
+
     def _estimate(self, lead: int, leads: Mapping[int, int]) -> None:
-        recent, surprise = self.recent.means()[0], self.surprise.means()[0]
-
-        def forecast(lead: int) -> Floats:
-            usual = self.profile.expect(self.slot, lead, otherwise=recent - surprise)
-            return np.maximum(usual + surprise, 0)
-
-        self._expect(_ahead(forecast, lead, leads), float(self.recent.steps()[0]))
+        recent = self.recent.means()[0]
+        forecast = _ahead(lambda lead: self._corrected(lead, recent), lead, leads)
+        self._expect(forecast, float(self.recent.steps()[0]))
 
 
-class Auto(_Forecast):
-    """A blend of five half-lives and the daily and weekly profiles.
+class Auto(_Profiled):
+    """A blend of five half-lives, the daily and weekly profiles, and the corrected daily one.
 
     The weights are shared by all nodes, are never negative, add up to 1, and follow whichever blend
     has lately had the least squared error.
     """
 
-    STATE = ("daily", "weekly", "weights", "errors", "bets", "due")
+    STATE = ("weekly", "weights", "errors", "bets", "due")
 
     def __init__(self, rule: Rule) -> None:
-        width = rule.interval_ms
-        super().__init__(rule, width, _HALF_LIVES, max(15 * DAY // width, 256), patience=256)
-        self.daily, self.weekly = (Profile(period, width, rule.zone) for period in (DAY, WEEK))
-        self.profiles = (self.daily, self.weekly)
-        size = len(_HALF_LIVES) + len(self.profiles)
+        super().__init__(rule, _HALF_LIVES, DAY, memory=15 * DAY)
+        self.weekly = Profile(WEEK, self.width, rule.zone)
+        size = len(_HALF_LIVES) + 3
         self.weights: Floats = np.full(size, 1 / size)
         self.errors: Floats = np.zeros((size, size))
         """Σ error · error for each pair of means, fading."""
@@ -132,11 +128,17 @@ class Auto(_Forecast):
         self.due: list[int] = []
 
     def keep(self, nodes: Ints) -> None:
+        self.weekly.keep(nodes)
         self.bets = [padded(bet, len(self.count)).take(nodes, axis=1) for bet in self.bets]
         super().keep(nodes)
 
+    def _absorb(self, nodes: Ints, weights: Floats, ages: Ints) -> Floats:
+        self.weekly.absorb(len(self.count), nodes, weights, self.slot - ages)
+        return super()._absorb(nodes, weights, ages)
+
     def _close(self, slot: int, arrived: Floats, watched: float) -> None:
         super()._close(slot, arrived, watched)
+        self.weekly.close(slot, arrived, watched, self.slot - slot - 1)
         # A silence fades the errors as one slot does: it says little about which mean is best.
         self.errors = self.errors * _ERROR_MEMORY
         while self.due and self.due[0] < self.slot:
@@ -151,8 +153,9 @@ class Auto(_Forecast):
 
         def means(lead: int) -> Floats:
             # A profile with no history yet stands on the next shorter one.
-            daily = self.daily.expect(self.slot, lead, otherwise=recent[-1])
-            return np.vstack((recent, daily, self.weekly.expect(self.slot, lead, otherwise=daily)))
+            daily = self.profile.expect(self.slot, lead, otherwise=recent[-1])
+            weekly = self.weekly.expect(self.slot, lead, otherwise=daily)
+            return np.concatenate((recent, [daily, weekly, self._corrected(lead, recent[0])]))
 
         foretold = means(lead)
         # The means are judged at the distance at which they are used.
@@ -162,8 +165,18 @@ class Auto(_Forecast):
             self.due.append(self.slot + lag)
         if leads:
             foretold = _ahead(means, lead, leads)
-        step = (self.weights[: len(recent)] * self.recent.steps()).sum()
+        steps = self.recent.steps()
+        step = (self.weights[: len(steps)] * steps).sum() + self.weights[-1] * steps[0]
         self._expect((self.weights[:, None] * foretold).sum(axis=0), float(step))
+
+
+def _ahead(forecast: Callable[[int], Floats], lead: int, leads: Mapping[int, int]) -> Floats:
+    """Each node's forecast for the time when a server sent now would start to serve there."""
+    result = forecast(lead).copy()
+    for own in set(leads.values()):
+        nodes = [node for node, time in leads.items() if time == own]
+        result[..., nodes] = forecast(own)[..., nodes]
+    return result
 
 
 def _refit(errors: Floats, start: Floats) -> Floats:

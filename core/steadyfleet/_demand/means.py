@@ -110,8 +110,7 @@ class Profile(Stateful):
         """The traffic in the slot, or in as long a time that starts `lead` milliseconds later."""
         whole, rest = divmod(lead, self._width)
         expected = self._at(slot + whole, otherwise)
-        if rest:
-            later = self._at(slot + whole + 1, otherwise)
+        if rest and (later := self._at(slot + whole + 1, otherwise)) is not expected:
             return expected + (later - expected) * (rest / self._width)
         return expected
 
