@@ -58,6 +58,8 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
         ("servers = 2.5", "a.toml: servers: expected a whole number, not '2.5'"),
         ("servers = [2]", "expected one value"),
         ("servers = 2\ncapacity = 4/1s", "not valid TOML"),
+        ("servers\xa0= 2", "no-break spaces"),
+        ("servers = 2\ralpha = 0", "condition (1)"),
         ("version = 2", "Upgrade steadyfleet"),
         ("node_field = 'a'\nnode-field = 'b'", "set twice"),
         ("sasl-password = 'x'", "Set STEADYFLEET_SASL_PASSWORD"),
@@ -72,7 +74,7 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
     ids=lambda value: value[:30],
 )
 def test_a_wrong_file_says_where_and_what(tmp_path, text, message):
-    (path := tmp_path / "a.toml").write_text(text)
+    (path := tmp_path / "a.toml").write_bytes(text.encode())
     with pytest.raises(UsageError, match=re.escape(message)):
         fleet_settings(config("--config", path))
 

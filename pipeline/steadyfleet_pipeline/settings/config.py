@@ -122,15 +122,17 @@ def _read_file(path: str) -> dict[str, Any]:
         if len(data) > MAX_FILE_BYTES:
             raise UsageError(f"{path}: over {MAX_FILE_BYTES >> 20} MiB. Is this the config file?")
         encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        document = dashed(tomllib.loads(data.decode(encoding)), path)
+        text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        document = dashed(tomllib.loads(text), path)
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}. Check --config.") from None
     except UnicodeDecodeError:
         raise UsageError(f"{path}: not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        raise UsageError(
-            f'{path}: not valid TOML: {error}. Text needs quotes, as in capacity = "4/1s".'
-        ) from None
+        hint = 'Write each setting as key = value, with text in quotes: capacity = "4/1s".'
+        if any(mark in text for mark in "\xa0“”‘’"):
+            hint = "Retype its curly quotes and no-break spaces as plain ones."
+        raise UsageError(f"{path}: not valid TOML: {error}. {hint}") from None
     version = document.pop("version", VERSION)
     if version != VERSION:
         raise UsageError(
