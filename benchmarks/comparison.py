@@ -33,7 +33,7 @@ TRACES = {
     "bike-share": ("bikeshare-2014.csv.gz", "station", "start_time", "4/1h", "6w", "365d"),
     "wikipedia": ("wikipedia-edits.jsonl.gz", "channel", "timestamp", "1/1m", "2h", "21h"),
     "nasa": ("nasa-http.tsv.gz", "url", "time", "2/1m", "2h", "12h"),
-    "apache": ("apache-access.log.gz", "path", "time", "6/1h", "12h", "83h"),
+    "apache": ("apache-access.log.gz", "path", "time", "6/1m", "12h", "83h"),
 }
 
 
@@ -120,9 +120,9 @@ def cost_table(traces):
     print("|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         cases = {trace: flags(trace) for trace in traces}
-        for days in (1, 10):
-            path, title = Path(folder, f"{days}.csv"), f"{days} million generated requests"
-            cases[title] = generate(path, days * 1_000_000, 100, days * 86_400)
+        for size in (1, 10):
+            path, requests = Path(folder, f"{size}.csv"), size * 500_000
+            cases[f"{requests:,} generated"] = generate(path, requests, 100, size * 12 * 3600)
         for title, words in cases.items():
             (_, plain, least), (_, compared, most) = replay(*words), replay(*words, "--compare")
             times = f"{plain:.1f} s", f"{compared:.1f} s", f"{compared / plain:.1f}"

@@ -120,9 +120,11 @@ def test_a_spare_server_stays_until_another_node_wants_it():
 
 
 def test_waiting_nodes_take_turns():
-    share = sharing(4, [0, 0])
-    share.ask(1, [(0, 4), (1, 4)])
-    assert [change.node for change in share.changes()] == ["a", "b", "a", "b"]
+    share = sharing(1000, [0, 0, 0, 300])
+    share.ask(1, [(0, 900), (1, 7), (2, 900), (3, 50)])
+    changes = share.changes()
+    assert {node: count for _, node, count in changes} == {"a": 472, "b": 7, "c": 471, "d": 50}
+    assert len(changes) < 20
 
 
 @pytest.mark.parametrize(("load", "changes"), [(4.9, []), (5.1, [(9, "a", 0), (9, "b", 1)])])

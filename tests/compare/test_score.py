@@ -184,10 +184,10 @@ def test_batching_and_merging_rows_change_no_score(seed, monkeypatch):
 
 def test_nodes_that_the_fleet_has_forgotten_are_still_scored():
     settings = Settings(servers=2, capacity="4/1m", demand="window:1m")
-    rows = [(DAY_ZERO + 60 * m, f"n{m // 3 % 40}", 3) for m in range(200)]
+    rows = [(DAY_ZERO + 60 * m, f"n{m // 3 % 20}", 3) for m in range(80)]
     fleet, first = Fleet(settings), DAY_ZERO
     moves = fleet.feed(*columns(rows))
-    assert len(fleet.summary().demand) < 40
+    assert len(fleet.summary().demand) < 20
     share, starved = scoring.unserved(rows, {}, as_changes(moves, first), 60, lambda _: Fraction(4))
     found = scores(settings, rows, ["periodic"])
     assert (found["steadyfleet"].unserved, found["steadyfleet"].starved) == (
@@ -195,7 +195,7 @@ def test_nodes_that_the_fleet_has_forgotten_are_still_scored():
         starved,
     )
     assert found["periodic"].worst_gap < 4
-    assert found["periodic"].unserved == pytest.approx(67 / 200)
+    assert found["periodic"].unserved == pytest.approx(27 / 80)
 
 
 class Counting(Policy):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from steadyfleet._limits import MAX_SERVERS, MIN_TIME
 from steadyfleet.compare import Change
 from steadyfleet.compare._rivals.named import Recorded
+from steadyfleet_pipeline.compare.verdict import counted
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import plain
@@ -16,8 +17,6 @@ from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.times import ORDERS
 from steadyfleet_pipeline.settings.config import Config
-
-_SHAPE = "Each row needs a time, a node and its replicas from then on."
 
 
 class Actual:
@@ -65,6 +64,11 @@ class Actual:
                 f"{path} has no counts for {len(missing):,} of the nodes, such as {missing[0]!r}."
                 " They are scored as having no replicas."
             )
+        if strangers := sorted(self._nodes - busy):
+            remarks.append(
+                f"{path} has counts for {counted(len(strangers), 'node')} that had no requests,"
+                f" such as {strangers[0]!r}. Check the spelling, or use --ignore-nodes."
+            )
         if self._first > start + (end - start) / 100:
             remarks.append(
                 f"{path} begins at {iso(self._first)}. Its first counts stand till then."
@@ -103,7 +107,7 @@ class Actual:
                 if len(batch):
                     yield batch
             if rejections.total:
-                raise Failure("\n  ".join(["some rows cannot be read.", *rejections.lines()]))
+                raise Failure("\n  ".join(["Mend or remove these:", *rejections.lines()]))
         except Failure as failure:
             # The reader's advice is for the recording's flags and for requests.
             text = re.sub(r" For requests that log none, [^.]*\.", "", str(failure))
@@ -111,4 +115,6 @@ class Actual:
             fields = "--actual-fields TIME,NODE,REPLICAS"
             text = re.sub(r"--(?:node|time|weight)-field(?: [^\s.]+(?=\.))?", fields, text)
             text = text.replace("usable request", "usable count").replace("weight", "count")
-            raise type(failure)(f"--actual: {text}\n{_SHAPE}") from None
+            raise type(failure)(
+                f"--actual takes rows of a time, a node and its replicas. {text}"
+            ) from None

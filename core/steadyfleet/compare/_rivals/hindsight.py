@@ -110,9 +110,9 @@ class Clairvoyant(Policy):
 
     def plan_for(self, interval: int, move_time: int) -> None:
         """Set the length of a block, from the longest move time."""
-        self._lead = move_time
         self._length = interval * min(MAX_BLOCK, max(1, -(-4 * move_time // interval)))
-        self.foresight = self._length + move_time
+        self._lead = min(move_time, self._length)
+        self.foresight = self._length + self._lead
 
     def decide(self, period: Period, servers: Ints) -> list[Change]:
         block, pool = self._block, period.pool

@@ -44,13 +44,19 @@ class Sharing:
             self._wanted[node] = count
             self._file(node)
         while waiting and (self._reserve or spare):
-            if self._reserve:
-                self._reserve -= 1
-            else:
-                donor = next(iter(spare))
-                self._give(time, donor, held[donor] - 1)
-            node, _ = waiting.popitem(last=False)
-            self._give(time, node, held.get(node, 0) + 1)
+            donor = None if self._reserve else next(iter(spare))
+            free = self._reserve if donor is None else held[donor] - self._wanted[donor]
+            # As many whole rounds as these servers last for go at once.
+            rounds = free // len(waiting)
+            for _ in range(len(waiting) if rounds else free):
+                node = waiting.popitem(last=False)[0]
+                has = held.get(node, 0)
+                count = min(rounds or 1, self._wanted[node] - has)
+                if donor is None:
+                    self._reserve -= count
+                else:
+                    self._give(time, donor, held[donor] - count)
+                self._give(time, node, has + count)
 
     def relieve(self, time: int, load: Callable[[int], float]) -> None:
         """Take servers for the waiting nodes from nodes whose `load` per interval is lighter."""

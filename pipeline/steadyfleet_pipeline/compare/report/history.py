@@ -170,7 +170,7 @@ class Sampler:
 
     def _sample(self) -> None:
         summary, history, index = self._fleet.summary(), self._history, self._index
-        self._due = self._fed + max(1, self._fed // 200, len(summary.demand) // 4)
+        self._due = self._fed + max(1, self._fed // 200, len(summary.demand) // 16)
         at = summary.time if history.timed else summary.requests
         if at is None or not (length := self._fed - self._sampled):
             return

@@ -156,7 +156,7 @@ def _opening(findings: Findings) -> _Html:
         )
         rest = [
             "To see what went unserved, and how other policies compare, replay requests that have"
-            " times, with a rate as --capacity."
+            " times, with a capacity such as 4/1s."
         ]
     facts = [
         f"fleet {summary['fleet']}",
@@ -203,7 +203,8 @@ def _trade_off() -> _Html:
 def _bound(findings: Findings) -> _Html:
     history, shown = findings.history, findings.settings.in_effect()
     width = show_duration(history.width) if history.timed else counted(history.width, "request")
-    binned = f" Each point is the closest call in {width}." if history.width > 1 else ""
+    finest = findings.settings.rule.interval_ms if history.scored else 1
+    binned = f" Each point is the closest call in {width}." if history.width > finest else ""
     about = (
         f"A server moves when the service cost S reaches the threshold {shown['alpha']}·S* +"
         f" {shown['beta']}, where S* is the best possible. The middle panel takes S* away from"
@@ -252,7 +253,7 @@ def _worst(findings: Findings) -> _Html:
     ]
     if not rows:
         return _section("worst", "The worst periods", "Every request was served.")
-    head = ["Interval from", "Requests", "Unserved", "Share", "Most at"]
+    head = ["Interval from", "Requests", "Unserved", "Share", "Node that lost most"]
     about = "The intervals in which steadyfleet left most unserved."
     return _section("worst", "The worst periods", about, _table(head, rows))
 

@@ -43,6 +43,8 @@ def tune(args: argparse.Namespace, given: Config) -> None:
     # Find a wrong --policy, --actual or --warmup, or a missing capacity, before the long part.
     Scoring(config, base, (), config["warmup"])
     check_destination("--out", args.out, [*args.sources, config["actual"]])
+    if config.path and not os.path.isfile(config.path):
+        raise UsageError(f"--config {plain(config.path)}: tune copies it, so it must be a file.")
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
     with tempfile.TemporaryDirectory(prefix="steadyfleet-") as folder:
@@ -183,7 +185,9 @@ def _search(
         Row(found(each.applied_to(base)), tried[each], result[OURS], each == pick, each == given)
         for each, result in zip(order, results, strict=True)
     ]
-    return Result(settings, goal, earlier, later, rows, scoring.scores, scoring.remarks)
+    for remark in scoring.remarks:
+        print(remark, file=sys.stderr)
+    return Result(settings, goal, earlier, later, rows, scoring.scores)
 
 
 def _sizes(base: Settings, spool: Spool) -> tuple[int, int, int]:

@@ -56,7 +56,6 @@ class Result:
     rows: Sequence[Row]
     policies: Sequence[Score]
     """On the later part, with the settings picked."""
-    remarks: Sequence[str]
 
     def record(self, path: str) -> dict[str, Any]:
         def scored(outcome: Outcome) -> dict[str, Any]:
@@ -103,7 +102,6 @@ class Result:
             *score_table(self.policies),
             "",
             *verdict(self.policies),
-            *self.remarks,
             "",
             f"{'Smallest pool found' if self.goal.sizes_pool else 'Picked'}: {chosen}",
         ]
