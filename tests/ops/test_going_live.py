@@ -109,8 +109,8 @@ def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start,
     namespace.never_stop = {"chat"}
     applier = apply()
     wait_until(lambda: namespace.replicas()["chat"] < SERVERS - len(before), "a first move")
+    wait_until(lambda: f"adopted the {SERVERS} replicas" in applier.output(), "the adoption")
     applier.kill()
-    assert f"adopted the {SERVERS} replicas" in applier.output()
     namespace.never_stop = set()
     # And once more at whatever moment, while the placement keeps changing.
     applier = apply()

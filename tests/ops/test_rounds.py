@@ -118,6 +118,8 @@ class World:
 
     async def scale(self, step):
         node = step.workload.node
+        # A driver that the test abandons never collects its calls, which asyncio would report.
+        asyncio.current_task().add_done_callback(lambda task: task.cancelled() or task.exception())
         self.calls.append((self.now, node, step.servers))
         while self.random.random() < 3 * self.faults:
             await asyncio.sleep(0)

@@ -91,7 +91,7 @@ class Kubernetes:
         self._promised = promised
 
     async def _labelled(self, namespaces: Sequence[str]) -> dict[Ref, Object]:
-        found = {}
+        found: dict[Ref, Object] = {}
         selector = {"labelSelector": f"{FLEET_LABEL}={self._fleet}"}
         for namespace in namespaces if self._by_label else ():
             for kind in KINDS:
