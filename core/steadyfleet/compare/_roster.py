@@ -112,7 +112,7 @@ class Roster:
 
     def next_edge(self) -> int:
         """When the fleet next reconsiders by itself, if no request comes."""
-        return self._engine._next_event()
+        return self._engine.next_event()
 
     def outlook(self) -> _Outlook:
         engine, count = self._engine, len(self._index)
