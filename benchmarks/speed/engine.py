@@ -45,7 +45,7 @@ def run(bench: Bench) -> None:
             for timed, demand in ((False, "permanent"), (True, "auto")):
                 figures = bench.in_turn({"ours": partial(fed.decide, timed), "peer": fed.count})
                 work = f"Engine, {nodes:,} nodes, {kind}, {demand}, {len(fed.moves):,} moves"
-                report(f"{work} / `bincount`", *figures.values(), "ns", most=most)
+                report(f"{work} / `bincount`", figures["ours"], figures["peer"], "ns", most=most)
 
     fed = Fed(Traffic(bench.size(20_000_000), 100, 40))
     ids = np.concatenate(fed.ids).tolist()
@@ -57,4 +57,10 @@ def run(bench: Bench) -> None:
 
     figures = bench.in_turn({"ours": lambda: 1e9 / fed.decide(False), "peer": loop})
     assert [move.requests for move in fed.moves] == theirs, "the two must make the same moves"
-    report("Engine, 100 nodes / a Python loop with heaps", *figures.values(), "/s", least=10)
+    report(
+        "Engine, 100 nodes / a Python loop with heaps",
+        figures["ours"],
+        figures["peer"],
+        "/s",
+        least=10,
+    )

@@ -91,7 +91,7 @@ class Rig:
     def our_marks(self, topic: str, traffic: Traffic, until: float) -> tuple[Marks, list[int]]:
         """Run a worker until it has moved for this share of the requests. Also gives its memory."""
         marks: Marks = []
-        resident = []
+        resident: list[int] = []
 
         async def watch(child: Child) -> None:
             async for requests, now in self.moves(f"{group}.moves", child):

@@ -32,7 +32,8 @@ def run(bench: Bench) -> None:
         bench.against(f"Time, {work}", *times, "s", most=n_log_n)
         if what == "size":
             peaks = {"large": replay(peak_megabytes, large), "small": replay(peak_megabytes, small)}
-            report(f"Memory, {work}", *bench.in_turn(peaks).values(), "MB")
+            megabytes = bench.in_turn(peaks)
+            report(f"Memory, {work}", megabytes["large"], megabytes["small"], "MB")
         if what == "nodes":
             peak = replay(peak_megabytes, replace(large, servers=1000))()
             report(

@@ -70,12 +70,12 @@ async def _measure(rig: Rig, topic: str, traffic: Traffic) -> dict[str, float]:
 
     consumer = rig.connection.consumer(auto_offset_reset="earliest", fetch_max_bytes=4 << 20)
     async with rig.connection.started(consumer):
-        wire.skip_wrapping(consumer)
+        raw = wire.RawRecords(consumer)
         consumer.assign(partitions)
         count, start = 0, time.process_time_ns()
         while count < traffic.size:
             writes = []
-            for where, records in (await consumer.getmany(timeout_ms=100)).items():
+            for where, records in (await raw.fetch(timeout_ms=100)).items():
                 count += len(records)
                 source, end = journal.source_name(*where), records[-1].offset + 1
                 writes += timed("intake", intake.read, source, records, end, wall).writes

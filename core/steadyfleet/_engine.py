@@ -1,10 +1,12 @@
 """The way of a request: through the clock, into the demand, past the screen, to a decision."""
 
 from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._demand import demand_model
 from steadyfleet._demand.inflight import InFlight
 from steadyfleet._demand.slots import Rate, Timed
@@ -13,10 +15,10 @@ from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.screen import Screen
 from steadyfleet._pool import Pool
-from steadyfleet._records import Floats, Ints, Reason
+from steadyfleet._records import Reason
 from steadyfleet._requests import Requests
 from steadyfleet._rule import Rule, check_name
-from steadyfleet._snapshot import Stateful
+from steadyfleet._snapshot import Names, Stateful
 
 _NEVER = 2**62
 _SHORTEST, _SHORT, _LONGEST = 64, 2048, 1 << 20
@@ -28,7 +30,7 @@ _FORGET_EVERY = 16
 class Engine(Stateful):
     """Feeds the demand, and has the pool decide wherever the bound may have failed."""
 
-    STATE = ("pool", "demand", "now", "rejected", "settled")
+    STATE: ClassVar[Names] = ("pool", "demand", "now", "rejected", "settled")
 
     def __init__(self, name: str, rule: Rule) -> None:
         self.pool = Pool(name, rule)
@@ -53,7 +55,7 @@ class Engine(Stateful):
         """Meet the limits and then the bound, after anything about them has changed."""
         self.pool.limits_changed()
         self.pool.meet_limits(self.board(), self.now, reason)
-        self._decide()
+        self._decide(self.now)
         self.settled = True
 
     def feed(self, requests: Requests, names: Sequence[str]) -> None:
@@ -77,8 +79,7 @@ class Engine(Stateful):
                 until = now + 1
             else:
                 self._wake(now)
-                # A move in this stretch must not begin a stay that also ends in it.
-                until = min(self._next_event(), now + (rule.min_stay_ms or _NEVER))
+                until = self._next_edge()
             end = int(clock.searchsorted(until))
             self._admit(requests[start:end], names)
             start = end
@@ -87,36 +88,39 @@ class Engine(Stateful):
         """Let time pass: requests end, stays run out, and slots close, each at its own time."""
         if self.now is None or time < self.now:
             return
-        demand, stay = self.demand, self.pool.rule.min_stay_ms or _NEVER
-        while True:
-            event = self._next_event()
-            if isinstance(demand, InFlight) and len(demand.end_times):
-                first = int(demand.end_times[0])
-                if first <= (until := min(event, time, first + stay)):
-                    times, nodes, weights = demand.take_ends(until)
-                    self._count(nodes, weights, times, np.zeros(len(nodes), bool))
-                    continue
-            if event > time:
+        demand = self.demand
+        while isinstance(demand, Timed):
+            edge = self._next_edge()
+            if isinstance(demand, InFlight):
+                times, nodes, weights = demand.take_ends(min(edge, time))
+                self._count(nodes, weights, times, np.zeros(len(nodes), bool))
+            if edge > time:
                 break
-            self.now = max(self.now, event)
-            if (stays := self.pool.controls.stays) and stays[0][0] <= event:
-                self.pool.release(event)
-            if (
-                isinstance(demand, Timed)
-                and demand.born is not None
-                and demand.next_edge() <= event
-            ):
-                self._turn(demand, event // demand.width)
-            else:
-                self._decide()
+            self._end_stays(edge - 1)
+            self.pool.release(edge)
+            self.now = edge
+            self._turn(demand, edge // demand.width)
+        self._end_stays(time)
         self.now = time
 
-    def _next_event(self) -> int:
-        demand, stays = self.demand, self.pool.controls.stays
-        edge = (
+    def next_event(self) -> int:
+        """When the fleet next decides by itself, if no request comes or ends."""
+        return min(self._next_edge(), self._next_release())
+
+    def _next_edge(self) -> int:
+        demand = self.demand
+        return (
             demand.next_edge() if isinstance(demand, Timed) and demand.born is not None else _NEVER
         )
-        return min(edge, int(stays[0][0])) if stays else edge
+
+    def _next_release(self) -> int:
+        stays = self.pool.controls.stays
+        return int(stays[0][0]) if stays else _NEVER
+
+    def _end_stays(self, until: int, known: int | None = None) -> None:
+        while (time := self._next_release()) <= until:
+            self.pool.release(time)
+            self._decide(time, known)
 
     def _wake(self, time: int) -> None:
         """Bring the clock to a request's time, and open its slot."""
@@ -150,7 +154,7 @@ class Engine(Stateful):
                 demand.keep(kept.nonzero()[0])
                 self._ids = None
         assert demand.born is not None
-        self._decide(spend=slot * demand.width - demand.born >= rule.interval_ms)
+        self._decide(self.now, spend=slot * demand.width - demand.born >= rule.interval_ms)
 
     def _clocked(self, requests: Requests) -> Requests:
         """Give each request the latest time seen so far. One with no time takes that as its own."""
@@ -196,6 +200,7 @@ class Engine(Stateful):
             weights = demand.backdate(requests)
         self._count(nodes, weights, times, begins, known)
         self.now = self._latest(clock)
+        self._end_stays(last)  # in case the last requests were not counted
 
     def _latest(self, times: Ints | None) -> int | None:
         """The last of these times, or where none has one, the fleet's own."""
@@ -251,6 +256,9 @@ class Engine(Stateful):
         start = 0
         while start < len(nodes):
             end = min(start + min(self._stride, longest), len(nodes))
+            if pool.controls.stays and times is not None:
+                self._end_stays(int(times[start]), known)
+                end = min(end, int(times.searchsorted(self._next_release())))
             part, amounts = nodes[start:end], None if weights is None else weights[start:end]
             screen = None if pool.controls.paused else self._ready_screen(known)
             if len(part) > _SHORT:
@@ -262,7 +270,7 @@ class Engine(Stateful):
             if taken and known < len(pool.names):
                 known = max(known, int(part[:taken].max()) + 1)
             if doubt:
-                self._decide(known, None if times is None else times[:end])
+                self._decide(self._latest(None if times is None else times[:end]), known)
             start = end
 
     def _take_whole(self, screen: Screen | None, nodes: Ints, weights: Floats | None) -> int:
@@ -289,7 +297,7 @@ class Engine(Stateful):
         """Count steps up to the first in doubt. Tells how many, and whether there was one."""
         demand = self.demand
         counts, earlier = demand.running(nodes, weights)
-        doubt = screen and screen.first_doubt(nodes, demand.level(counts, nodes), earlier)
+        doubt = screen.first_doubt(nodes, demand.level(counts, nodes), earlier) if screen else None
         taken = len(nodes) if doubt is None else doubt + 1
         demand.count[nodes[:taken]] = counts[:taken]  # of repeated nodes, the last one stays
         if doubt is None:
@@ -306,11 +314,7 @@ class Engine(Stateful):
         self._screen.cover(pool.terms(self.demand.noise))
         return self._screen
 
-    def _decide(
-        self, known: int | None = None, times: Ints | None = None, spend: bool = False
-    ) -> None:
-        """Apply the rule now, or at the last of these times."""
-        time = self._latest(times)
+    def _decide(self, time: int | None, known: int | None = None, spend: bool = False) -> None:
         board = self.board(known)
         optimum = self.pool.keep_bound(board, time, spend)
-        self._screen = optimum and Screen(self.pool.rule, board, optimum)
+        self._screen = Screen(self.pool.rule, board, optimum) if optimum else None

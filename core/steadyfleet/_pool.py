@@ -1,17 +1,18 @@
 """The nodes, their servers, and every way in which a server comes to move."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._placement.board import RESERVE, Board
 from steadyfleet._placement.controls import Controls
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
-from steadyfleet._records import Floats, Ints, Move, Reason
+from steadyfleet._records import Move, Reason
 from steadyfleet._rule import Rule
-from steadyfleet._snapshot import Stateful
+from steadyfleet._snapshot import Names, Stateful
 
 _FEW_NODES = 500
 """Up to this many, it is quicker to work out every node than to find those that changed."""
@@ -20,7 +21,7 @@ _FEW_NODES = 500
 class Pool(Stateful):
     """Holds the placement. Given the demand, it moves servers and writes the moves down."""
 
-    STATE = ("name", "names", "x", "requests", "moves", "controls")
+    STATE: ClassVar[Names] = ("name", "names", "x", "requests", "moves", "controls")
 
     def __init__(self, name: str, rule: Rule) -> None:
         self.name = name
@@ -136,8 +137,9 @@ class Pool(Stateful):
 
     def release(self, time: int) -> None:
         """Let go of the servers whose stay is over."""
-        self.controls.stays = [stay for stay in self.controls.stays if stay[0] > time]
-        self.limits_changed()
+        if (stays := self.controls.stays) and stays[0][0] <= time:
+            self.controls.stays = [stay for stay in stays if stay[0] > time]
+            self.limits_changed()
 
     def _protect(self, moves: list[Move]) -> bool:
         """Keep each server that has just arrived where it is, and tell whether there was one."""

@@ -3,15 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Index = Ints | slice
 Reason = Literal["bound", "reserve", "limit", "command"]
-
-ALL = slice(None)
 
 
 class SettingsError(ValueError):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._limits import MAX_DURATION_MS, MAX_TIME, MAX_WEIGHT, MIN_TIME, NO_TIME
-from steadyfleet._records import Floats, Ints
 
 
 @dataclass(slots=True)

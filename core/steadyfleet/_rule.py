@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from steadyfleet._settings import Node, Settings
 
 T = TypeVar("T")
+D = TypeVar("D")
 
 _TAKES_SPAN = {
     "permanent": False,
@@ -202,7 +203,7 @@ def check_placement(placement: object, servers: int) -> dict[str, int]:
     return checked
 
 
-def _read(what: str, parse: Callable[[object], T], value: object, default: T) -> T:
+def _read(what: str, parse: Callable[[object], T], value: object, default: D) -> T | D:
     try:
         return default if value is None else parse(value)
     except ValueError as error:

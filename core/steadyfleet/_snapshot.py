@@ -22,11 +22,13 @@ _LENGTH = struct.Struct("<Q")
 _ARRAY = "\0"
 _TYPES = ("<f4", "<f8", "<i8")
 
+Names = tuple[str, ...]
+
 
 class Stateful:
     """Something whose attributes named in `STATE` go into snapshots, under those names."""
 
-    STATE: ClassVar[tuple[str, ...]] = ()
+    STATE: ClassVar[Names] = ()
 
     def save(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in self._state()}

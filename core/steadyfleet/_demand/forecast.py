@@ -1,14 +1,15 @@
 """`decay`, `seasonal` and `auto`: demand as a forecast of the next interval."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._demand.means import Profile, Recent
 from steadyfleet._demand.slots import Rate
-from steadyfleet._demand.tally import padded
-from steadyfleet._records import Floats, Ints
 from steadyfleet._rule import Rule
+from steadyfleet._snapshot import Names
 from steadyfleet._units import DAY, WEEK
 
 _LONG = 256
@@ -23,7 +24,7 @@ _OPEN_BETS = 8
 class _Fading(Rate):
     """A model that keeps fading means."""
 
-    STATE = ("recent",)
+    STATE: ClassVar[Names] = ("recent",)
 
     def __init__(
         self, rule: Rule, width: int, half_lives: Sequence[float], memory: int, patience: int
@@ -65,7 +66,7 @@ class Decay(_Fading):
 class _Profiled(_Fading):
     """A model that also keeps a profile, and the surprise: by how much that has lately been off."""
 
-    STATE = ("profile", "surprise")
+    STATE: ClassVar[Names] = ("profile", "surprise")
 
     def __init__(self, rule: Rule, half_lives: Sequence[float], period: int, memory: int) -> None:
         width = rule.interval_ms
@@ -114,7 +115,7 @@ class Auto(_Profiled):
     has lately had the least squared error.
     """
 
-    STATE = ("weekly", "weights", "errors", "bets", "due")
+    STATE: ClassVar[Names] = ("weekly", "weights", "errors", "bets", "due")
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule, _HALF_LIVES, DAY, memory=15 * DAY)

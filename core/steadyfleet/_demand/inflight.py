@@ -1,15 +1,17 @@
 """`inflight`: requests begun and not ended."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._demand.slots import Timed
 from steadyfleet._limits import MAX_IN_FLIGHT
-from steadyfleet._records import Floats, Ints
 from steadyfleet._requests import Requests
 from steadyfleet._rule import Rule
+from steadyfleet._snapshot import Names
 
 _IDLE_INTERVALS = 64
 _RESIDUE = 1e-9
@@ -18,7 +20,7 @@ _RESIDUE = 1e-9
 class InFlight(Timed):
     """An end is a step like any other, with a negative weight, so y is exact at every instant."""
 
-    STATE = ("end_times", "end_nodes", "end_weights")
+    STATE: ClassVar[Names] = ("end_times", "end_nodes", "end_weights")
 
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule, rule.interval_ms, _IDLE_INTERVALS)

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from datetime import datetime, tzinfo
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet._demand.tally import padded
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._limits import MAX_TIME, MIN_TIME
-from steadyfleet._records import Floats, Ints
-from steadyfleet._snapshot import Stateful
+from steadyfleet._snapshot import Names, Stateful
 from steadyfleet._units import DAY, WEEK
 
 
 class Recent(Stateful):
     """Fading means of each node's traffic, one row for each half-life."""
 
-    STATE = ("sums", "mass")
+    STATE: ClassVar[Names] = ("sums", "mass")
 
     def __init__(self, half_lives: Sequence[float], least: float = 1.0) -> None:
         """Half-lives are in slots. A young mean is taken over `least` slots, not extrapolated."""
@@ -63,7 +63,7 @@ class Profile(Stateful):
     A period has at most 168 parts, so memory does not depend on the interval.
     """
 
-    STATE = ("rows", "mass", "updated")
+    STATE: ClassVar[Names] = ("rows", "mass", "updated")
 
     def __init__(self, period: int, width: int, zone: tzinfo) -> None:
         self._period, self._width, self._zone = period, width, zone

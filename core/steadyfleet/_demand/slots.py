@@ -1,14 +1,16 @@
 """Event time in slots: what all timed models share."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet._demand.tally import Tally, padded
-from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet._arrays import ALL, Floats, Index, Ints, padded
+from steadyfleet._demand.tally import Tally
 from steadyfleet._requests import Requests
 from steadyfleet._rule import Rule
+from steadyfleet._snapshot import Names
 from steadyfleet._units import HOUR, WEEK
 
 _NOISE_MEMORY = 0.5 ** (1 / 64)
@@ -18,7 +20,7 @@ _NOISE_MEMORY = 0.5 ** (1 / 64)
 class Timed(Tally):
     """Demand with a clock. Slots are counted from the Unix epoch."""
 
-    STATE = ("born", "slot", "silent", "seen", "noise", "moments", "fresh")
+    STATE: ClassVar[Names] = ("born", "slot", "silent", "seen", "noise", "moments", "fresh")
 
     def __init__(self, rule: Rule, width: int, memory: int) -> None:
         super().__init__(rule)
@@ -100,7 +102,7 @@ class Rate(Timed):
     steady traffic gives a steady y instead of a sawtooth.
     """
 
-    STATE = ("floor", "base", "step", "borrowed")
+    STATE: ClassVar[Names] = ("floor", "base", "step", "borrowed")
 
     def __init__(self, rule: Rule, width: int, memory: int, patience: int) -> None:
         super().__init__(rule, width, memory)

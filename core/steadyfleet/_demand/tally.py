@@ -1,32 +1,20 @@
 """Counting requests by node, so that every batching gives the same floats."""
 
-from typing import Any, TypeVar
+from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from steadyfleet._records import ALL, Floats, Index, Ints
+from steadyfleet._arrays import ALL, Floats, Index, Ints, padded
 from steadyfleet._rule import Rule
-from steadyfleet._snapshot import Stateful
-
-Array = TypeVar("Array", bound=NDArray[Any])
+from steadyfleet._snapshot import Names, Stateful
 
 _EXACT = 2.0**53
-
-
-def padded(array: Array, size: int, fill: float = 0) -> Array:
-    """The array with room for `size` nodes along its last axis."""
-    if array.shape[-1] == size:
-        return array
-    wider = np.full((*array.shape[:-1], size), fill, array.dtype)
-    wider[..., : array.shape[-1]] = array
-    return wider  # type: ignore[return-value]
 
 
 class Tally(Stateful):
     """`permanent` demand, which is the paper's, and the base of every other model."""
 
-    STATE = ("count",)
+    STATE: ClassVar[Names] = ("count",)
 
     def __init__(self, rule: Rule) -> None:
         self.count: Floats = np.zeros(0)

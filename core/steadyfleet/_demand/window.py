@@ -1,13 +1,14 @@
 """`window:1h`: the rate over a sliding window."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._demand.slots import Rate
-from steadyfleet._demand.tally import padded
-from steadyfleet._records import Floats, Ints
 from steadyfleet._rule import Rule
+from steadyfleet._snapshot import Names
 
 _FEWEST_SLOTS = 12
 _MOST_SLOTS = 60
@@ -16,7 +17,7 @@ _MOST_SLOTS = 60
 class Window(Rate):
     """The window slides by one interval, but in no fewer than 12 steps and no more than 60."""
 
-    STATE = ("ring",)
+    STATE: ClassVar[Names] = ("ring",)
 
     def __init__(self, rule: Rule) -> None:
         slots = min(max(rule.span_ms // rule.interval_ms, _FEWEST_SLOTS), _MOST_SLOTS)

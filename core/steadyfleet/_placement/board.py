@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
+from steadyfleet._arrays import ALL, Floats, Index, Ints, padded
 from steadyfleet._placement.terms import Terms
-from steadyfleet._records import ALL, Floats, Index, Ints
 
 RESERVE = -1
 """Stands for the reserve where a node's index is expected."""
@@ -51,10 +51,8 @@ class Board:
         twin, old = object.__new__(Board), len(self.y)
         twin.terms, twin.names, twin.reserve = terms, self.names, self.reserve
         twin.y, twin.blur = y, terms.blur(y)
-        twin.x, twin.cost, twin.gain, twin.loss = (
-            np.concatenate((column, np.zeros(len(y) - old, column.dtype)))
-            for column in (self.x, self.cost, self.gain, self.loss)
-        )
+        twin.x, twin.cost = padded(self.x, len(y)).copy(), padded(self.cost, len(y)).copy()
+        twin.gain, twin.loss = padded(self.gain, len(y)).copy(), padded(self.loss, len(y)).copy()
         twin._update(np.concatenate(((y[:old] != self.y).nonzero()[0], np.arange(old, len(y)))))
         return twin
 

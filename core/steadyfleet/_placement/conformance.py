@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._placement.costs import Formula
-from steadyfleet._records import Floats, Ints, SettingsError
+from steadyfleet._records import SettingsError
 
 Vectorised = Callable[[Ints, Floats], Floats]
 

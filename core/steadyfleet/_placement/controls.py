@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from steadyfleet._records import Ints
+from steadyfleet._arrays import Ints
 from steadyfleet._rule import Rule
-from steadyfleet._snapshot import Stateful
+from steadyfleet._snapshot import Names, Stateful
 
 
 @dataclass
 class Controls(Stateful):
     """A pin or a drain overrides a node's own `min` and `max` for as long as it lasts."""
 
-    STATE: ClassVar = ("paused", "drained", "pinned", "allowed", "stays")
+    STATE: ClassVar[Names] = ("paused", "drained", "pinned", "allowed", "stays")
 
     paused: bool = False
     drained: list[str] = field(default_factory=list)

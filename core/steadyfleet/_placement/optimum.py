@@ -4,8 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._placement.board import ULP, Board
-from steadyfleet._records import Floats, Ints, SettingsError
+from steadyfleet._records import SettingsError
 from steadyfleet._rule import Rule
 
 _ROUNDS = 400

@@ -11,10 +11,10 @@ The screen only ever skips requests, with room for rounding. It decides nothing.
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
-from steadyfleet._records import Floats, Ints
 from steadyfleet._rule import Rule
 
 _NODE_MARGIN = 2.0**-44
@@ -43,12 +43,10 @@ class Screen:
 
     def cover(self, terms: Terms) -> None:
         """Take in new nodes, which cost nothing until their first request."""
-        if new := len(terms.low) - len(self._best):
+        if (size := len(terms.low)) > len(self._best):
             self._terms = terms
-            self._x, self._best, self._gap, self._cost = (
-                np.concatenate((old, np.zeros(new, old.dtype)))
-                for old in (self._x, self._best, self._gap, self._cost)
-            )
+            self._x, self._best = padded(self._x, size), padded(self._best, size)
+            self._gap, self._cost = padded(self._gap, size), padded(self._cost, size)
 
     def try_growth(self, nodes: Ints, y: Floats) -> float:
         """What share of the slack it may use if the demand of these nodes grows to y, in any order.

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from steadyfleet._arrays import ALL, Floats, Index, Ints
 from steadyfleet._placement.costs import Tariff
-from steadyfleet._records import ALL, Floats, Index, Ints
 from steadyfleet._rule import Rule
 
 
@@ -84,7 +84,7 @@ class Terms:
             return Fraction(self.cost(np.array([x]), np.array([y]), np.array([node]))[0])
         cost: Fraction = tariff.formula.value(x, Fraction(y), tariff.capacity, self.noise)
         away = 0 if self._home is None else max(int(self._home[node]) - x, 0)
-        return cost * tariff.priority + away
+        return Fraction(cost * tariff.priority + away)
 
     def likeness(self, x: Ints, y: Floats, at: Ints) -> list[tuple[Any, ...]]:
         """A key for each node. Nodes with the same key gain and lose exactly the same."""

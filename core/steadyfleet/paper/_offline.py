@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from steadyfleet import Settings
-from steadyfleet._records import Floats, Ints
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet.paper._trace import TooLarge, Trace
 
 MAX_REQUESTS = 100_000
