@@ -4,10 +4,14 @@ import time
 
 import pytest
 
+from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.kafka.embedded import Broker
+from steadyfleet_pipeline.kafka.topic import read_topic
+from steadyfleet_pipeline.kafka.writer import writing
+from steadyfleet_pipeline.reading.rules import Rules
 from support.clusters import cluster
 from support.faults import LOAD_SETTINGS, Load, RelayedBroker, check_exact, check_moves, counting
-from support.kafka import produce, read_json, with_admin
+from support.kafka import create_topic, finish, produce, read_json, with_admin
 
 
 def test_lost_answers_and_a_restart_of_the_broker(pipeline):
@@ -70,3 +74,26 @@ def test_each_of_three_brokers_is_lost_in_turn(pipeline):
                 kafka.start()
         check_exact(addresses, run.group, load)
         assert [worker.status() for worker in workers] == [None, None]
+
+
+@pytest.mark.slow
+def test_reading_and_writing_a_topic_fail_in_one_line_when_the_broker_dies(monkeypatch):
+    monkeypatch.setattr("steadyfleet_pipeline.kafka.topic.STALL_SECONDS", 3)
+    monkeypatch.setattr("steadyfleet_pipeline.kafka.writer.PATIENCE_SECONDS", 3)
+    with Broker() as kafka:
+        topic, connection = create_topic(kafka.address), Connection(kafka.address)
+        produce(kafka.address, topic, [{"node": "a", "filler": "x" * 10_000}] * 500)
+        batches = read_topic(connection, topic, Rules.of(), timed=False)
+        next(batches)
+
+        async def write():
+            async with writing(connection, topic) as writer:
+                writer.offer(b"first")
+                await writer.flush()
+                kafka.kill()
+                writer.offer(b"second")
+
+        with pytest.raises(Unreachable, match=r"after 1 records, Kafka at .* stopped answering"):
+            finish(write())
+        with pytest.raises(Unreachable, match="stopped answering"):
+            list(batches)

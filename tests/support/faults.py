@@ -9,11 +9,11 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from steadyfleet_pipeline.live.audit import audit
-from steadyfleet_pipeline.live.client import Client
 
 from steadyfleet_pipeline.kafka.embedded import HOST, Broker, free_port
 from steadyfleet_pipeline.kafka.writer import writing
+from steadyfleet_pipeline.live.audit import audit
+from steadyfleet_pipeline.live.client import Client
 from support.kafka import PATIENCE, connect, finish, read_json, wait_until
 
 LOAD_SETTINGS = ("--fleet-field", "fleet", "--servers", 30, "--alpha", 1, "--beta", 1)

@@ -84,9 +84,11 @@ class Connection:
             raise self.failure(error) from None
         finally:
             close = opened.close if isinstance(client, AIOKafkaAdminClient) else opened.stop
-            # A producer would wait without end to flush to a broker that is gone.
-            with contextlib.suppress(TimeoutError, errors.KafkaError):
-                await asyncio.wait_for(close(), CONNECT_SECONDS)
+            # With the broker gone, a producer would wait for good to flush, and a consumer can
+            # raise a CancelledError of its own. Neither may hide why we are closing.
+            closing = asyncio.gather(close(), return_exceptions=True)
+            await asyncio.wait([closing], timeout=CONNECT_SECONDS)
+            closing.cancel()
 
     async def topics(self) -> dict[str, int]:
         """The topics that we may see, each with its number of partitions. Creates none."""

@@ -95,7 +95,8 @@ def _hash(key: bytes) -> int:
 async def writing(connection: Connection, topic: str) -> AsyncIterator[Writer]:
     """A writer for a topic that exists, flushed at the end."""
     partitions = await connection.partitions(topic)
-    producer = connection.producer(compression_type="lz4", max_batch_size=BATCH_BYTES)
+    # aiokafka runs lz4 at a level that is several times slower.
+    producer = connection.producer(compression_type="snappy", max_batch_size=BATCH_BYTES)
     async with connection.started(producer):
         writer = Writer(producer, topic, partitions)
         try:
