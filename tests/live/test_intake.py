@@ -65,12 +65,14 @@ def test_the_partition_that_runs_ahead_pauses_and_the_one_it_waits_for_does_not(
 def test_silence_counts_only_while_the_broker_is_heard():
     ear = Ear()
     for time in range(100_000, 111_000, 100):
-        ear.hear(time, nothing_new=True)
+        ear.hear(time, requests=0, caught_up=True)
     assert ear.quiet(111_000) and ear.steady()
     assert not ear.quiet(120_000)
-    ear.hear(120_000, nothing_new=True)  # An answer from before a freeze, read after it.
+    ear.hear(120_000, requests=0, caught_up=True)  # An answer from before a freeze, read after it.
     assert not ear.quiet(120_000)
-    ear.hear(120_600, nothing_new=True)
+    ear.hear(120_600, requests=0, caught_up=True)
     assert ear.quiet(120_600) and not ear.steady()
-    ear.hear(120_700, nothing_new=False)
+    ear.hear(120_700, requests=0, caught_up=False)
     assert not ear.quiet(120_700)
+    ear.hear(120_800, requests=1, caught_up=True)
+    assert not ear.quiet(120_800)

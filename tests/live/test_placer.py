@@ -244,6 +244,20 @@ def test_fleets_named_by_traffic_are_capped_and_follow_the_template(monkeypatch)
     assert [rig.summary(name).servers for name in "fab"] == [4, 9, 9]
 
 
+@pytest.mark.parametrize("name", ["\ud800", "a\x00b", "x" * 5000, "", "\u202e", "é/0/ü"])
+def test_no_name_in_a_request_can_stop_the_placer(name):
+    rig = Rig(PLAIN, by_field=True)
+    rig.read([{"fleet": "f", "node": "u", "time": THEN}] * 5)
+    rig.read(
+        [{"fleet": "f", "node": name, "time": THEN}, {"fleet": name, "node": "u", "time": THEN}]
+    )
+    rig.log.catch_up(rig.owner, snapshot=True)
+    rig.restart()
+    shard = rig.owner.shard
+    counted = sum(fleet.requests for fleet in shard.fleets.values())
+    assert counted + sum(shard.ledgers["f"].rejected.values()) == 7
+
+
 def test_entries_and_snapshots_too_large_for_one_record_are_split(monkeypatch):
     rig = Rig(PLAIN)
     names = [f"{n:04}" + "x" * 900 for n in range(2500)]

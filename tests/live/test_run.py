@@ -1,13 +1,15 @@
 """`run`, `status` and `ctl` as a user meets them, on a real broker."""
 
+import asyncio
 import json
 import time
 from collections import Counter
 
 import pytest
 
+from steadyfleet_pipeline.kafka.connection import Connection
 from support.command import steadyfleet
-from support.kafka import create_topic, produce, read_json, topics, unique
+from support.kafka import create_topic, finish, produce, read_json, topics, unique
 from support.traces import trace
 
 TRIPS = 326_339
@@ -91,7 +93,7 @@ def test_so_does_timed_demand_also_across_a_kill(pipeline, bikes, tmp_path):
     second = pipeline.start("--topic", bikes, *words)
     expected, moves = replay(trace("bikeshare-2014.csv.gz"), tmp_path, *words)
     summary = second.wait_for(
-        lambda: (now := second.summary()).get("requests") == TRIPS and now, "the year", 280
+        lambda: (now := second.summary()).get("requests") == TRIPS and now, "the year", 250
     )
     assert summary.items() <= expected.items()
     assert pipeline.moves() == moves
@@ -116,6 +118,24 @@ def test_a_backlog_over_partitions_and_topics_loses_nothing_to_a_short_window(pi
     (copy,) = read_json(broker, f"{pipeline.group}.rejected")
     assert (copy["topic"], copy["partition"], copy["offset"]) == (inputs[0], 0, 0)
     assert "2099" in copy["value"]
+
+
+def test_a_busy_partition_of_which_nothing_is_wanted_holds_nothing_back(pipeline):
+    broker, topic = pipeline.broker, create_topic(pipeline.broker, 2)
+    produce(broker, topic, [{"node": "a", "time": THEN + n} for n in range(50)], partition=0)
+    words = ("--servers", 2, "--demand", "window:1m", "--ignore-nodes", "health")
+
+    async def chatter_until_counted():
+        connection = Connection(broker)
+        async with connection.started(connection.producer()) as producer:
+            worker = pipeline.start("--topic", topic, *words)
+            counted = asyncio.create_task(asyncio.to_thread(worker.counted, 50))
+            while not counted.done():
+                await producer.send(topic, b'{"node": "health"}', partition=1)
+                await asyncio.sleep(0.02)
+            return counted.result()
+
+    assert finish(chatter_until_counted())["demand"].keys() == {"a"}
 
 
 def test_demand_fades_on_a_live_topic_and_most_being_rejected_is_loud(pipeline):

@@ -15,6 +15,8 @@ from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.fleets import Costs, fleet_settings, own_costs
 
+MAX_FLEET_NAME = 200
+
 
 @dataclass(frozen=True, slots=True)
 class Setup:
@@ -36,6 +38,12 @@ class Setup:
             if name in topics.names():
                 raise UsageError(f"{name} is one of our own topics. Give --topic your requests.")
         router = Router.from_config(config)
+        for name in (config["fleet"], *router.fleets):
+            if not (0 < len(name) <= MAX_FLEET_NAME and name.isprintable()):
+                raise UsageError(
+                    f"{name[:60]!r} cannot name a fleet. Use 1 to {MAX_FLEET_NAME} printable"
+                    " characters."
+                )
         fleets = {name: fleet_settings(config, name) for name in router.fleets}
         template = None
         if config["fleet-field"] and "servers" in config.given:

@@ -33,6 +33,8 @@ class Read:
     """The rows and rejections in those writes."""
     records: Sequence[Any]
     """They include the rejected ones."""
+    requests: int = 0
+    """How many were among the new records, whether or not they have passed yet."""
 
 
 @dataclass(slots=True)
@@ -79,9 +81,10 @@ class Intake:
     def read(self, source: str, records: Sequence[Any], end: int, wall: int) -> Read:
         """Take the records up to offset `end`. There may be none, as markers have offsets too."""
         part = self._partitions[source]
-        batch = part.screen.add(self._decode(records) if records else empty(), wall)
+        decoded = self._decode(records) if records else empty()
+        batch = part.screen.add(decoded, wall)
         part.read, part.records = end, [*part.records, *records] if part.records else records
-        return self._journal(source, batch, wall)
+        return replace(self._journal(source, batch, wall), requests=len(decoded))
 
     def settle(self, source: str, wall: int) -> Read | None:
         """The partition has gone quiet, so a suspect time gets no more witnesses."""

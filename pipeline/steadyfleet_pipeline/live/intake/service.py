@@ -147,12 +147,15 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         # Nothing in this loop yields, so no rebalance comes between a fetch and its positions.
         for where, place in places.items():
             position = await consumer.position(where)
-            moved, place.read = position > place.read, position
-            if moved:
-                take(where, intake.read(place.source, found.pop(where, ()), position, wall))
+            read = None
+            if position > place.read:
+                read = intake.read(place.source, found.pop(where, ()), position, wall)
+                take(where, read)
+                place.read = position
             end = consumer.highwater(where)
             answered = consumer.last_poll_timestamp(where) or 0
-            place.ear.hear(answered, not moved and end is not None and position >= end)
+            caught_up = end is not None and position >= end
+            place.ear.hear(answered, read.requests if read else 0, caught_up)
             if place.ear.quiet(wall):
                 quiet.append(place)
             if place.ear.quiet(wall) or intake.crowded(place.source):

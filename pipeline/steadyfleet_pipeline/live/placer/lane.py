@@ -73,6 +73,10 @@ class Lane:
     def held(self) -> int:
         return self._merge.held
 
+    def gap_before(self, entry: Rows) -> int:
+        """How many offsets lie between those counted and this entry."""
+        return max(0, entry.first - self._source(entry.source).marks.get(entry.log, entry.first))
+
     def admit(self, entry: Rows) -> int | None:
         """The offset from which this entry is news, or None if none of it may be used."""
         source = self._source(entry.source)
@@ -94,9 +98,9 @@ class Lane:
             if source.watermark < first < source.silent_until:
                 late = max(entry.wall - first, pace.delay(entry.wall) - SLACK_MS)
                 pace.patience, pace.patience_at = min(late, JUMP_MS), entry.wall
-        source.watermark = max(source.watermark, entry.watermark)
-        if entry.end > entry.first:
+        if len(batch) or entry.watermark > source.watermark:
             source.newest_when_quiet = None
+        source.watermark = max(source.watermark, entry.watermark)
         if entry.watermark > pace.newest:
             pace.newest, pace.lag = entry.watermark, entry.wall - entry.watermark
             pace.live = pace.lag >= -JUMP_MS and (pace.live or pace.lag <= JUMP_MS)

@@ -135,6 +135,9 @@ class Owner:
         committed = Committed(outbox, shard.offset)
         if outbox.foreign:
             log.warning("%s: skipped %d records that are not ours.", self._where, outbox.foreign)
+        for source, (count, given_up) in outbox.gaps.items():
+            outcome = "They stay uncounted" if given_up else "Waiting for intake to send them again"
+            log.warning("The journal lacks %d offsets of %s. %s.", count, source, outcome)
         moved = {move.fleet for move in outbox.moves}
         for move in outbox.moves:
             self._by_reason[move.fleet][move.reason] += 1

@@ -63,6 +63,8 @@ class Outbox:
     offsets: int = 0
     """How much input was folded or released, which intake waits to hear."""
     foreign: int = 0
+    gaps: dict[str, tuple[int, bool]] = field(default_factory=dict)
+    """Offsets of a source that the journal lacks, and whether they were given up."""
     read_at: int | None = None
     """When intake read the requests behind the first move."""
 
@@ -143,7 +145,9 @@ class Shard:
 
     def _rows(self, entry: Rows) -> None:
         lane = self.lane(entry.reader)
-        start = lane.admit(entry)
+        gap, start = lane.gap_before(entry), lane.admit(entry)
+        if gap:
+            self.outbox.gaps[entry.source] = gap, start is not None
         if start is None:
             return
         self.outbox.offsets += max(1, entry.end - start)

@@ -27,7 +27,7 @@ COMPACTED = ("heads", "state")
 
 def shard_of(fleet: str, count: int) -> int:
     """The partition that holds a fleet, in each of our topics."""
-    return zlib.crc32(fleet.encode()) % count
+    return zlib.crc32(fleet.encode(errors="replace")) % count
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +93,7 @@ async def prepare(
 
 def _new(topics: Topics, kind: str, count: int, copies: int, retention_ms: int) -> NewTopic:
     config: dict[str, object] = {
-        "min.insync.replicas": max(1, copies - 1),
+        "min.insync.replicas": 2 if copies >= 3 else 1,
         "unclean.leader.election.enable": "false",
         "max.message.bytes": 1_048_588,
     }
