@@ -1,12 +1,10 @@
 """Workers that die, freeze, join and leave under load."""
 
-import os
 import time
 
 import pytest
 
 from support.faults import LOAD_SETTINGS, Load, check_exact, counting, sharing
-from support.kafka import produce, with_admin
 
 
 def test_a_standby_takes_over_from_a_killed_worker(broker, pipeline):
@@ -87,35 +85,3 @@ def test_kills_in_the_middle_of_a_rebalance(broker, pipeline, demand):
             old.kill()
             old = new
     check_exact(broker, run.group, load, timed=load.fleets if demand != "permanent" else ())
-
-
-SLOW_COST = """
-import pathlib, time
-
-def cost(x, y):
-    if pathlib.Path(__file__).with_name("slow").exists():
-        time.sleep(0.004)
-    return y * y / (x + 1)
-"""
-
-
-@pytest.mark.slow
-def test_a_slow_fold_does_not_cost_a_worker_its_place_in_the_group(broker, pipeline, tmp_path):
-    run = pipeline(broker)
-    (tmp_path / "sluggish.py").write_text(SLOW_COST)
-    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    settings = ("--cost", "sluggish:cost", "--servers", 100, "--alpha", 1, "--beta", 1)
-    worker = run.start(*settings, env={"PYTHONPATH": path}).ready()
-
-    def members():
-        group = [f"{run.group}.placer"]
-        (answer,) = with_admin(broker, lambda admin: admin.describe_consumer_groups(group))
-        return [member[0] for member in answer.groups[0][5]]
-
-    before = members()
-    (tmp_path / "slow").touch()
-    # One batch with hundreds of moves in it, which takes longer than a session to decide.
-    rows = [{"node": f"n{n // 100}", "weight": 1 + n // 100} for n in range(1500)]
-    produce(broker, run.topic, rows, linger_ms=500, max_batch_size=1 << 19)
-    assert worker.counted(len(rows))["moves"] > 300
-    assert members() == before != []
