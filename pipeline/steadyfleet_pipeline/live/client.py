@@ -20,6 +20,7 @@ from steadyfleet_pipeline.live.storage.kafka import (
     following,
     may_pass,
     opened,
+    own_cancels_only,
 )
 from steadyfleet_pipeline.live.storage.log import backwards
 from steadyfleet_pipeline.live.storage.pieces import Name, Shelf, latest
@@ -197,7 +198,8 @@ class Client:
             if shard not in self._readers:
                 self._readers[shard] = KafkaReader(self._connection, self._topics, shard)
             try:
-                yield self._readers[shard]
+                with own_cancels_only():
+                    yield self._readers[shard]
             except (errors.KafkaError, TimeoutError) as error:
                 await self._forget()
                 cause = errors.KafkaTimeoutError() if isinstance(error, TimeoutError) else error

@@ -15,7 +15,7 @@ from steadyfleet_pipeline.live.intake.service import InputChanged, IntakeService
 from steadyfleet_pipeline.live.placer.service import PlacerService
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
-from steadyfleet_pipeline.live.storage.kafka import may_pass
+from steadyfleet_pipeline.live.storage.kafka import may_pass, own_cancels_only
 from steadyfleet_pipeline.monitor import logs, metrics
 from steadyfleet_pipeline.monitor.server import Pages, serving
 from steadyfleet_pipeline.monitor.vitals import Stage, Vitals
@@ -103,7 +103,8 @@ class Worker:
         """Run a stage. When Kafka fails it, throw all its clients away and begin again."""
         while not self._stop.is_set():
             try:
-                await session()
+                with own_cancels_only():
+                    await session()
                 return
             except Exception as raised:
                 error = _first(raised)
@@ -122,8 +123,9 @@ class Worker:
         while not self._stop.is_set():
             await asyncio.sleep(RETRY_SECONDS)
             try:
-                layout = await self._prepare(create=False)
-            except (Unreachable, TimeoutError):
+                with own_cancels_only():
+                    layout = await self._prepare(create=False)
+            except (Unreachable, OSError, errors.KafkaError):
                 self._vitals.broker_up = False
                 continue
             if layout.partitions != self._layout.partitions:

@@ -20,7 +20,13 @@ from steadyfleet_pipeline.live.intake.quiet import Ear
 from steadyfleet_pipeline.live.intake.rejects import Rejects
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import journal
-from steadyfleet_pipeline.live.storage.kafka import GROUP, PATIENCE_SECONDS, PRODUCER, opened
+from steadyfleet_pipeline.live.storage.kafka import (
+    GROUP,
+    PATIENCE_SECONDS,
+    PRODUCER,
+    opened,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.monitor.vitals import Vitals
 from steadyfleet_pipeline.reading.records import RecordDecoder
 
@@ -90,7 +96,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                     # By pattern: a broker may create a missing topic that is asked for by name.
                     pattern = f"^({'|'.join(map(re.escape, setup.inputs))})$"
                     consumer.subscribe(pattern=pattern, listener=self)
-                    chores = tasks.create_task(self._chores())
+                    chores = tasks.create_task(self._keep_chores())
                     await self._pump(records)
                     chores.cancel()
                     await self._commit_offsets()
@@ -258,27 +264,31 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
             await asyncio.sleep(0.2)
         return found
 
+    async def _keep_chores(self) -> None:
+        with own_cancels_only():
+            while True:
+                await asyncio.sleep(CHORE_SECONDS)
+                await self._chores()
+
     async def _chores(self) -> None:
-        while True:
-            await asyncio.sleep(CHORE_SECONDS)
-            self.rejects.alarm.check()
-            try:
-                found = await wire.describe(self._consumer, self._setup.inputs)
-            except errors.KafkaError:
-                self._vitals.broker_up = False
-                continue
-            self._vitals.broker_up = True
-            for topic, (id_, _) in self._inputs.items():
-                if topic not in found or found[topic][0] != id_:
-                    raise InputChanged(f"the topic {topic} was deleted or recreated")
-            if any(len(self._consumer.partitions_for_topic(t) or ()) < found[t][1] for t in found):
-                await wire.refresh_metadata(self._consumer)  # The group then rebalances.
-            await self._commit_offsets()
+        self.rejects.alarm.check()
+        try:
+            found = await wire.describe(self._consumer, self._setup.inputs)
+        except errors.KafkaError:
+            self._vitals.broker_up = False
+            return
+        self._vitals.broker_up = True
+        for topic, (id_, _) in self._inputs.items():
+            if topic not in found or found[topic][0] != id_:
+                raise InputChanged(f"the topic {topic} was deleted or recreated")
+        if any(len(self._consumer.partitions_for_topic(t) or ()) < found[t][1] for t in found):
+            await wire.refresh_metadata(self._consumer)  # The group then rebalances.
+        await self._commit_offsets()
 
     async def _commit_offsets(self) -> None:
         """If this fails, some rows are sent twice, and the placer drops them."""
         if offsets := {w: (p.offset, p.metadata()) for w, p in self._journaled.items()}:
-            with contextlib.suppress(errors.KafkaError, TimeoutError):
+            with contextlib.suppress(errors.KafkaError, TimeoutError), own_cancels_only():
                 await asyncio.wait_for(self._consumer.commit(offsets), 2)
 
 

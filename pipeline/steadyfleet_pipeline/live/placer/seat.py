@@ -14,7 +14,13 @@ from steadyfleet_pipeline.live.placer.recovery import Superseded
 from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import Report
 from steadyfleet_pipeline.live.setup import Setup
-from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter, heard_lately, may_pass
+from steadyfleet_pipeline.live.storage.kafka import (
+    KafkaReader,
+    KafkaWriter,
+    heard_lately,
+    may_pass,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.monitor.alarm import Alarm
 from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
 
@@ -83,11 +89,12 @@ class Seat:
             writer = KafkaWriter(setup.connection, setup.topics, partition, self._confirm)
             owner = Owner(reader, writer, self._terms, self._name)
             try:
-                await owner.take_over(self._progressed)
-                self.owner = owner
-                self.attach()
-                await reader.close()
-                await self._publish(owner, show)
+                with own_cancels_only():
+                    await owner.take_over(self._progressed)
+                    self.owner = owner
+                    self.attach()
+                    await reader.close()
+                    await self._publish(owner, show)
             except Exception as error:
                 if not (may_pass(error) or isinstance(error, Superseded)):
                     raise

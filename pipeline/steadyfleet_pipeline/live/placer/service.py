@@ -22,7 +22,13 @@ from steadyfleet_pipeline.live.placer.owner import Owner
 from steadyfleet_pipeline.live.placer.seat import Seat
 from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.setup import Setup
-from steadyfleet_pipeline.live.storage.kafka import GROUP, PATIENCE_SECONDS, heard_lately, opened
+from steadyfleet_pipeline.live.storage.kafka import (
+    GROUP,
+    PATIENCE_SECONDS,
+    heard_lately,
+    opened,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.live.storage.log import Record
 from steadyfleet_pipeline.live.storage.topics import Layout
 from steadyfleet_pipeline.monitor.logs import describe
@@ -169,7 +175,7 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
             await asyncio.sleep(HINT_SECONDS)
             seats = [seat for seat, _ in self._seats.values() if seat.committed > 0]
             if seats and self._assigned is not None:
-                with contextlib.suppress(errors.KafkaError, TimeoutError):
+                with contextlib.suppress(errors.KafkaError, TimeoutError), own_cancels_only():
                     async with asyncio.timeout(HINT_SECONDS):
                         await self._consumer.commit({seat.where: seat.committed for seat in seats})
 

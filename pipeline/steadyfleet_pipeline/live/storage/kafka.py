@@ -3,7 +3,15 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -13,6 +21,7 @@ from steadyfleet_pipeline.live.storage.log import Log, Outgoing, Record
 from steadyfleet_pipeline.live.storage.topics import Topics
 
 CLOSE_SECONDS = 2
+MAX_CANCELS = 10
 PATIENCE_SECONDS = 20
 """aiokafka retries for ever. After this long without an answer, we start again instead."""
 MAX_UNCONFIRMED_BYTES = 8 << 20
@@ -36,28 +45,55 @@ GROUP = CLIENT | {
 @contextlib.asynccontextmanager
 async def opened(client: Any) -> AsyncIterator[Any]:
     try:
-        async with asyncio.timeout(PATIENCE_SECONDS):
-            await client.start()
-        yield client
+        with own_cancels_only():
+            async with asyncio.timeout(PATIENCE_SECONDS):
+                await client.start()
+            yield client
     finally:
         await discard(client)
 
 
 async def discard(client: AIOKafkaConsumer | AIOKafkaProducer) -> None:
-    """Close politely if that is quick. Either way, leave nothing that retries in the background."""
-    with contextlib.suppress(Exception):
-        await asyncio.wait_for(client.stop(), CLOSE_SECONDS)
-        return
+    """Close politely if that is quick. Either way, leave nothing that retries in the background.
+
+    With the broker away, aiokafka's `stop` can wait for good, raise, or leave tasks behind.
+    """
     if isinstance(client, AIOKafkaProducer):
-        tasks, link = [client._sender.sender_task], client.client
+        link, parts = client.client, [client._sender, client._message_accumulator]
     else:
-        names = ("_coordination_task", "_heartbeat_task", "_commit_refresh_task", "_fetch_task")
-        parts = (client._coordinator, client._fetcher)
-        tasks, link = [getattr(p, name, None) for p in parts for name in names], client._client
-    for task in filter(None, tasks):
-        task.cancel()
-    with contextlib.suppress(Exception):
+        link, parts = client._client, [client._coordinator, client._fetcher]
+    owners = {id(part) for part in (link, *parts) if part is not None}
+    stopping = asyncio.create_task(client.stop())
+    stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
+    await asyncio.wait([stopping], timeout=CLOSE_SECONDS)
+    stopping.cancel()
+    for _ in range(MAX_CANCELS):  # Some of its tasks swallow one.
+        if not (left := [task for task in asyncio.all_tasks() if _owner_of(task) in owners]):
+            break
+        for task in left:
+            task.cancel()
+        await asyncio.wait(left, timeout=0.05)
+    link._sync_task = None
+    with contextlib.suppress(Exception), own_cancels_only():
         await asyncio.wait_for(link.close(), CLOSE_SECONDS)
+
+
+def _owner_of(task: asyncio.Task[Any]) -> int | None:
+    frame = getattr(task.get_coro(), "cr_frame", None)
+    if frame is None or not frame.f_globals["__name__"].startswith("aiokafka"):
+        return None
+    return id(frame.f_locals.get("self"))
+
+
+@contextlib.contextmanager
+def own_cancels_only() -> Iterator[None]:
+    """aiokafka passes its own tasks' cancellations on. Taken for ours, they end a task unseen."""
+    try:
+        yield
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) is None or task.cancelling():
+            raise
+        raise errors.KafkaConnectionError("the client gave up") from None
 
 
 def may_pass(error: BaseException) -> bool:
