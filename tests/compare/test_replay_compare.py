@@ -41,8 +41,9 @@ def test_the_text_has_the_table_and_the_verdict(command, recording):
 def test_the_verdict_says_where_a_rival_wins():
     rows = [("steadyfleet", 10, 0.2), ("never-move", 0, 0.2), ("best-fixed", 0, 0.15)]
     rows += [("hpa", 99, 0.1), ("kpa", 9, 0.19), ("periodic", 11, 0.3), ("clairvoyant", 5, 0)]
+    rows += [("dead-band", 9, 0.2)]
     assert verdict([Score(*row, 0, 0) for row in rows])[1:] == [
-        "Better on both moves and unserved: never-move, kpa.",
+        "Better on both moves and unserved: kpa, dead-band.",
         "Less unserved, for more moves: hpa (10.0%, 99 moves).",
         "One fixed placement, had it been known in advance, would have left only 15.0%.",
     ]

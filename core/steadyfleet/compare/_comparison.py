@@ -196,14 +196,23 @@ class Comparison:
         pool, start = self._pool, self._start
         moves, self._moves = self._moves, []
         self._enter(moves, warming=start < self._scored_from)
-        outlook = self._roster.outlook()
         nodes, times, weights = self._take_rows()
         arrivals = totals(nodes, weights, len(pool.names))
         busy = arrivals.nonzero()[0]
-        edge = start + pool.interval if last else end
         period = Period(
-            *(pool, start, end, last, nodes, times, weights, arrivals),
-            *(outlook, edge, busy, arrivals[busy], pool.capacity[busy]),
+            pool=pool,
+            start=start,
+            end=end,
+            last=last,
+            nodes=nodes,
+            times=times,
+            weights=weights,
+            arrivals=arrivals,
+            _outlook=self._roster.outlook(),
+            _scored_end=start + pool.interval if last else end,
+            _busy=busy,
+            _loads=arrivals[busy],
+            _rates=pool.capacity[busy],
         )
         scored = start >= self._scored_from
         self._ours.grow()

@@ -18,6 +18,8 @@ MEANINGS = {
     "clairvoyant": "knows each interval in advance",
     "recorded": "your own replica counts",
 }
+_SAME = 1e-6
+"""Shares that are nearer than this are a tie."""
 
 
 def kind(name: str) -> str:
@@ -38,9 +40,9 @@ def counted(count: int, noun: str) -> str:
 def beats(one: Score, other: Score) -> bool:
     """Whether `one` is better on moves or on unserved, and worse on neither."""
     margin = other.unserved - one.unserved
-    return (
-        one.moves <= other.moves and margin > -1e-9 and (one.moves < other.moves or margin > 1e-9)
-    )
+    # never-move is not charged for filling the pool, so its fewer moves alone are no win.
+    calmer = one.moves < other.moves and one.name != "never-move"
+    return one.moves <= other.moves and margin > (-_SAME if calmer else _SAME)
 
 
 def verdict(scores: Sequence[Score]) -> list[str]:
@@ -61,13 +63,13 @@ def verdict(scores: Sequence[Score]) -> list[str]:
     rivals = [score for score in others if score.name not in HINDSIGHT]
     if winners := [score.name for score in rivals if beats(score, ours)]:
         sentences.append(f"Better on both moves and unserved: {', '.join(winners)}.")
-    closer = [s for s in rivals if s.unserved < ours.unserved - 1e-9 and s.name not in winners]
+    closer = [s for s in rivals if s.unserved < ours.unserved - _SAME and s.name not in winners]
     if closer:
         listed = ", ".join(
             f"{s.name} ({percent(s.unserved)}, {counted(s.moves, 'move')})" for s in closer
         )
         sentences.append(f"Less unserved, for more moves: {listed}.")
-    if named["best-fixed"].unserved < ours.unserved - 1e-9:
+    if named["best-fixed"].unserved < ours.unserved - _SAME:
         sentences.append(
             "One fixed placement, had it been known in advance, would have left only"
             f" {percent(named['best-fixed'].unserved)}."

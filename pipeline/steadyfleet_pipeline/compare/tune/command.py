@@ -9,6 +9,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from steadyfleet import Settings
 from steadyfleet._limits import MAX_SERVERS
@@ -45,9 +46,8 @@ def tune(args: argparse.Namespace, given: Config) -> None:
     check_destination("--out", args.out, [*args.sources, config["actual"]])
     if config.path and not os.path.isfile(config.path):
         raise UsageError(f"--config {plain(config.path)}: tune copies it, so it must be a file.")
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
-    with tempfile.TemporaryDirectory(prefix="steadyfleet-") as folder:
+    with _scratch() as folder:
         spool = _read(args.sources, config, base, router, fleet, os.path.join(folder, "requests"))
         parts = _parts(config, spool, base.rule.interval_ms)
         with (
@@ -58,6 +58,17 @@ def tune(args: argparse.Namespace, given: Config) -> None:
     print(f"Settings: {settings_line(result.settings)}", file=sys.stderr)
     write_text("--out", args.out, config_text(args, given, fleet, result.settings))
     print(json.dumps(result.record(args.out)) if args.json else result.text(args.out))
+
+
+@contextmanager
+def _scratch() -> Iterator[str]:
+    """A folder that is removed even when the process is told to end."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with tempfile.TemporaryDirectory(prefix="steadyfleet-") as folder:
+            yield folder
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _goal(config: Config) -> Goal:
