@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import threading
 import time
 from collections import Counter
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
@@ -136,6 +138,29 @@ def test_a_busy_partition_of_which_nothing_is_wanted_holds_nothing_back(pipeline
             return counted.result()
 
     assert finish(chatter_until_counted())["demand"].keys() == {"a"}
+
+
+def test_avro_waits_for_its_registry_and_a_header_can_name_the_node(pipeline):
+    asked = []
+
+    class Registry(BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked.append(self.path)
+            fields = [{"name": "weight", "type": "int"}]
+            schema = json.dumps({"type": "record", "name": "r", "fields": fields})
+            self.send_response(503 if len(asked) == 1 else 200)
+            self.end_headers()
+            self.wfile.write(json.dumps({"schema": schema}).encode())
+
+    topic, three = create_topic(pipeline.broker), b"\0\0\0\0\x2a\x06"
+    produce(pipeline.broker, topic, [three] * 5, headers=[("model", b"eu")])
+    with HTTPServer(("127.0.0.1", 0), Registry) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        words = ("--schema-registry", f"http://127.0.0.1:{server.server_port}")
+        words += ("--node-field", "kafka:header:model")
+        summary = pipeline.start("--topic", topic, "--servers", 1, *words).counted(5)
+        server.shutdown()
+    assert (summary["demand"], summary["rejected"], len(asked)) == ({"eu": 15}, 0, 2)
 
 
 def test_demand_fades_on_a_live_topic_and_most_being_rejected_is_loud(pipeline):

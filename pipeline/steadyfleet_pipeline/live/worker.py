@@ -15,7 +15,7 @@ from steadyfleet_pipeline.live.intake.service import InputChanged, IntakeService
 from steadyfleet_pipeline.live.placer.service import PlacerService
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
-from steadyfleet_pipeline.live.storage.kafka import may_pass, own_cancels_only
+from steadyfleet_pipeline.live.storage.kafka import cause, may_pass, own_cancels_only
 from steadyfleet_pipeline.monitor import logs, metrics
 from steadyfleet_pipeline.monitor.server import Pages, serving
 from steadyfleet_pipeline.monitor.vitals import Stage, Vitals
@@ -115,8 +115,8 @@ class Worker:
                     raise error from None
                 stage.restarts += 1
                 if self._vitals.broker_up:
-                    cause = repr(error) if foreseen else logs.describe(error)
-                    log.warning("The %s starts again, after %s.", name, cause)
+                    why = cause(error) if foreseen else logs.describe(error)
+                    log.warning("The %s starts again (%s).", name, why)
             await self._await_broker()
 
     async def _await_broker(self) -> None:

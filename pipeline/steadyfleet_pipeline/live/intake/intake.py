@@ -33,8 +33,6 @@ class Read:
     """The rows and rejections in those writes."""
     records: Sequence[Any]
     """They include the rejected ones."""
-    requests: int = 0
-    """How many were among the new records, whether or not they have passed yet."""
 
 
 @dataclass(slots=True)
@@ -78,13 +76,14 @@ class Intake:
         """Where to resume, once all entries handed out so far are in the journal."""
         return self._partitions[source].position
 
-    def read(self, source: str, records: Sequence[Any], end: int, wall: int) -> Read:
+    def read(
+        self, source: str, records: Sequence[Any], end: int, wall: int, decoded: Batch | None = None
+    ) -> Read:
         """Take the records up to offset `end`. There may be none, as markers have offsets too."""
         part = self._partitions[source]
-        decoded = self._decode(records) if records else empty()
-        batch = part.screen.add(decoded, wall)
+        batch = part.screen.add(self._decode(records) if decoded is None else decoded, wall)
         part.read, part.records = end, [*part.records, *records] if part.records else records
-        return replace(self._journal(source, batch, wall), requests=len(decoded))
+        return self._journal(source, batch, wall)
 
     def settle(self, source: str, wall: int) -> Read | None:
         """The partition has gone quiet, so a suspect time gets no more witnesses."""

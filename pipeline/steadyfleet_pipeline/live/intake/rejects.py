@@ -13,7 +13,7 @@ import msgspec
 
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.intake.intake import Read
-from steadyfleet_pipeline.live.storage.kafka import PATIENCE_SECONDS, PRODUCER, opened
+from steadyfleet_pipeline.live.storage.kafka import PATIENCE_SECONDS, PRODUCER, cause, opened
 from steadyfleet_pipeline.monitor.alarm import Alarm
 from steadyfleet_pipeline.monitor.vitals import Vitals
 
@@ -78,7 +78,9 @@ class Rejects:
                         self._done_with(len(copies))
             except Exception as error:
                 if self._is_news(self._topic):
-                    log.warning("Cannot copy rejected records to %s: %r.", self._topic, error)
+                    log.warning(
+                        "Cannot copy rejected records to %s: %s.", self._topic, cause(error)
+                    )
                 self._vitals.uncopied_records += len(self._waiting)
                 self._done_with(len(self._waiting))
                 await asyncio.sleep(RETRY_SECONDS)

@@ -28,6 +28,7 @@ from steadyfleet_pipeline.live.storage.kafka import (
     own_cancels_only,
 )
 from steadyfleet_pipeline.monitor.vitals import Vitals
+from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ DEAF_MS = 5000
 CHORE_SECONDS = 1
 MISSING_SECONDS = 10
 """How long a request topic may be gone, as while it is being recreated, before we give up."""
+
+_Decoded = dict[TopicPartition, tuple[list[Any], Batch]]
 
 
 class InputChanged(Exception):
@@ -69,6 +72,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         self.stopping = False
         self._setup, self._vitals = setup, vitals
         decode, shards = RecordDecoder(setup.rules).decode, list(self._plans)
+        self._decode = decode
         self._intake = Intake(setup.reader, decode, setup.router, shards, partitions, setup.clocked)
         self._consumer: Any = None
         self._producer: Any = None
@@ -93,15 +97,23 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                 async with opened(consumer), asyncio.TaskGroup() as tasks:
                     records = wire.RawRecords(consumer)
                     self._inputs = await self._await_inputs()
-                    # By pattern: a broker may create a missing topic that is asked for by name.
-                    pattern = f"^({'|'.join(map(re.escape, setup.inputs))})$"
-                    consumer.subscribe(pattern=pattern, listener=self)
                     chores = tasks.create_task(self._keep_chores())
-                    await self._pump(records)
+                    # If our settings are refused, nothing must have been read by their rules.
+                    while not (self._vitals.settings_taken or self.stopping):
+                        self._vitals.excuse("intake")
+                        await asyncio.sleep(0.02)
+                    if not self.stopping:
+                        self._subscribe()
+                        await self._pump(records)
                     chores.cancel()
                     await self._commit_offsets()
         finally:
             self._vitals.input_lag, self._vitals.intake.waiting = {}, "is between sessions"
+
+    def _subscribe(self) -> None:
+        # By pattern: a broker may create a missing topic that is asked for by name.
+        pattern = f"^({'|'.join(map(re.escape, self._setup.inputs))})$"
+        self._consumer.subscribe(pattern=pattern, listener=self)
 
     async def on_partitions_revoked(self, revoked: object) -> None:
         self._assigned = self._places = None
@@ -119,27 +131,29 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         loop, stage = asyncio.get_running_loop(), self._vitals.intake
         async with asyncio.timeout(PATIENCE_SECONDS) as patience:
             while not self.stopping:
-                if not self._vitals.settings_taken:
-                    # If they are refused, nothing must have been read by their rules.
-                    self._vitals.excuse("intake")
-                    patience.reschedule(loop.time() + PATIENCE_SECONDS)
-                    await asyncio.sleep(0.02)
-                    continue
                 if self._places is None:
                     await self._take_up()
                     continue
                 found = await records.fetch(timeout_ms=100)
+                if found and self._setup.rules.registry:
+                    # Decoding may wait for the registry, and the groups' heartbeats cannot.
+                    decoded = await asyncio.to_thread(self._decode_all, found)
+                else:
+                    decoded = self._decode_all(found)
                 if (places := self._places) is None:
                     continue
-                fetched = bool(found)
-                if await self._round(places, found):
-                    if any(place.paused for place in places.values()) and not fetched:
+                if await self._round(places, decoded):
+                    if any(place.paused for place in places.values()) and not found:
                         self._vitals.excuse("intake")
                     else:
                         stage.progress = time.monotonic()
                     patience.reschedule(loop.time() + PATIENCE_SECONDS)
+                del found, decoded  # before the next fetch, which would double the memory
 
-    async def _round(self, places: dict[TopicPartition, _Place], found: dict[Any, Any]) -> bool:
+    def _decode_all(self, found: dict[TopicPartition, list[Any]]) -> _Decoded:
+        return {where: (records, self._decode(records)) for where, records in found.items()}
+
+    async def _round(self, places: dict[TopicPartition, _Place], found: _Decoded) -> bool:
         """Journal what was fetched. Tells whether the broker is still heard for every partition."""
         consumer, intake, wall = self._consumer, self._intake, _wall()
         writes: list[Write] = []
@@ -153,15 +167,14 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         # Nothing in this loop yields, so no rebalance comes between a fetch and its positions.
         for where, place in places.items():
             position = await consumer.position(where)
-            read = None
+            records, batch = found.get(where) or ([], None)
             if position > place.read:
-                read = intake.read(place.source, found.pop(where, ()), position, wall)
-                take(where, read)
+                take(where, intake.read(place.source, records, position, wall, batch))
                 place.read = position
             end = consumer.highwater(where)
             answered = consumer.last_poll_timestamp(where) or 0
             caught_up = end is not None and position >= end
-            place.ear.hear(answered, read.requests if read else 0, caught_up)
+            place.ear.hear(answered, len(batch or ()), caught_up)
             if place.ear.quiet(wall):
                 quiet.append(place)
             if place.ear.quiet(wall) or intake.crowded(place.source):

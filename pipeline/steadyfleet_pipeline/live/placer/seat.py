@@ -17,6 +17,7 @@ from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.kafka import (
     KafkaReader,
     KafkaWriter,
+    cause,
     heard_lately,
     may_pass,
     own_cancels_only,
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 MAX_RETRY_SECONDS = 2
 COMPLAIN_SECONDS = 15
 MAX_FLEETS_LOGGED = 3
-_HINT = "Transactions need as many brokers as transaction.state.log.replication.factor says."
+_HINT = " Transactions need as many brokers as transaction.state.log.replication.factor says."
 _ENGINE_REASONS = ("late", "too_many_nodes", "too_many_fleets")
 
 
@@ -100,11 +101,14 @@ class Seat:
                     raise
                 if self.owner:
                     self._vitals.placer.restarts += 1
-                    log.warning("%s: restoring, after %r.", self._name, error)
+                    log.warning("%s: restoring, after %s.", self._name, cause(error))
                 elif time.monotonic() - max(self.progress, complained) > COMPLAIN_SECONDS:
                     complained = time.monotonic()
+                    hint = _HINT if isinstance(error, TimeoutError) else ""
                     if self._vitals.broker_up:
-                        log.warning("%s: cannot take it over: %r. %s", self._name, error, _HINT)
+                        log.warning(
+                            "%s: cannot take it over: %s.%s", self._name, cause(error), hint
+                        )
                 delay = 0.1 if self.owner else min(2 * delay, MAX_RETRY_SECONDS)
             finally:
                 self.owner, self._reports, self._busy = None, {}, False

@@ -103,6 +103,13 @@ def may_pass(error: BaseException) -> bool:
     return isinstance(error, Unreachable | OSError)  # TimeoutError is an OSError.
 
 
+def cause(error: BaseException) -> str:
+    """For the log. Kafka's own errors come with a paragraph each, and their names say enough."""
+    if isinstance(error, errors.KafkaError | TimeoutError):
+        return type(error).__name__
+    return str(error).rstrip(".") or type(error).__name__
+
+
 def heard_lately(consumer: AIOKafkaConsumer, where: TopicPartition, seconds: float) -> bool:
     """A consumer can fall silent with no error. This tells that from a silent topic."""
     return abs(time.time() - (consumer.last_poll_timestamp(where) or 0) / 1000) < seconds
