@@ -14,6 +14,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -37,13 +38,14 @@ TRACES = {
 }
 
 
-def replay(*words):
+def replay(*words: object) -> tuple[dict[str, Any], float, float]:
     """The summary of one replay, its CPU seconds and its peak memory in MB."""
     command = [*COMMAND, "replay", "--json", *map(str, words)]
     with (
         tempfile.TemporaryFile("w+") as errors,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, env=environment()) as run,
     ):
+        assert run.stdout is not None
         printed = run.stdout.read()
         _, status, usage = os.wait4(run.pid, 0)
         if status:
@@ -52,13 +54,13 @@ def replay(*words):
     return json.loads(printed), usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def flags(trace):
+def flags(trace: str) -> list[object]:
     file, node, time, capacity, *_ = TRACES[trace]
     fields = ["--node-field", node, "--time-field", time]
     return [DATA / file, *fields, "--servers", SERVERS, "--capacity", capacity]
 
 
-def scores(trace, move_time):
+def scores(trace: str, move_time: str) -> list[Score]:
     """Every policy, and every setting of each rival, in one pass."""
     *_, capacity, warmup, length = TRACES[trace]
     searched = rival_settings(duration_ms(capacity.partition("/")[2]), duration_ms(length))
@@ -67,7 +69,7 @@ def scores(trace, move_time):
     return [Score(**policy) for policy in summary["policies"]]
 
 
-def cell(score, ours):
+def cell(score: Score, ours: Score) -> str:
     setting = score.name.partition(":")[2]
     text = f"{percent(score.unserved)} / {score.moves:,}"
     if score.name not in HINDSIGHT and beats(score, ours):
@@ -75,7 +77,7 @@ def cell(score, ours):
     return f"{text} ({setting})" if setting else text
 
 
-def cells(found, policy):
+def cells(found: list[Score], policy: str) -> list[str]:
     """A policy at its default, at its best, and at its best with no more moves than ours."""
     ours, tried = found[0], [score for score in found if kind(score.name) == policy]
     if len(tried) == 1:
@@ -85,11 +87,11 @@ def cells(found, policy):
     return [cell(tried[0], ours), cell(ranked[0], ours), calm]
 
 
-def row(*parts):
+def row(*parts: str) -> None:
     print("| " + " | ".join(parts) + " |", flush=True)
 
 
-def policy_table(traces):
+def policy_table(traces: list[str]) -> None:
     columns = ("default", "best", "best within our moves")
     row("Trace", "Policy", *(f"{time}: {column}" for time in MOVE_TIMES for column in columns))
     print("|---|---|" + "--:|" * len(MOVE_TIMES) * len(columns))
@@ -102,7 +104,7 @@ def policy_table(traces):
                 row("" if place else trace, f"`{policy}`", *parts)
 
 
-def generate(path, requests, nodes, seconds):
+def generate(path: Path, requests: int, nodes: int, seconds: int) -> list[object]:
     """Even traffic in time, over nodes whose shares fall as 1, 1/2, 1/3..."""
     rng, shares = np.random.default_rng(0), 1 / np.arange(1, nodes + 1)
     with path.open("w") as file:
@@ -115,7 +117,7 @@ def generate(path, requests, nodes, seconds):
     return [path, "--servers", SERVERS, "--capacity", "0.5/1s"]
 
 
-def cost_table(traces):
+def cost_table(traces: list[str]) -> None:
     row("Recording", "Plain replay", "`--compare`", "Ratio", "Memory, plain and `--compare`")
     print("|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from steadyfleet import NO_TIME, Fleet, Move, Settings, SettingsError
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._requests import gather
 from steadyfleet._units import duration_ms
 from steadyfleet.compare._ledger import Ledger, Score, score
 from steadyfleet.compare._players import Player, follow
-from steadyfleet.compare._policy import CompareError, Floats, Ints, Period, Policy, padded, totals
+from steadyfleet.compare._policy import CompareError, Period, Policy, totals
 from steadyfleet.compare._rivals.hindsight import BestFixed, Clairvoyant
 from steadyfleet.compare._rivals.named import RIVALS, Recorded, rival
 from steadyfleet.compare._roster import Roster

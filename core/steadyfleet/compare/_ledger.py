@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet.compare._policy import Floats, Ints, Period, Pool, padded
+from steadyfleet._arrays import Floats, Ints, padded
+from steadyfleet.compare._policy import Period, Pool
 
 
 @dataclass(frozen=True, slots=True)

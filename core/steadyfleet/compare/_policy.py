@@ -3,25 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-_Item = TypeVar("_Item", bound=np.generic)
+from steadyfleet._arrays import Floats, Ints
 
 
 class CompareError(ValueError):
     """The comparison cannot go on: a policy broke the rules, or there is nothing to score."""
-
-
-def padded(values: NDArray[_Item], size: int) -> NDArray[_Item]:
-    """The same values, and zeros up to `size`."""
-    if len(values) >= size:
-        return values
-    return np.concatenate((values, np.zeros(size - len(values), values.dtype)))
 
 
 def totals(groups: NDArray[Any], values: Floats, size: int = 0) -> Floats:

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadyfleet import Fleet, SettingsError
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
 from steadyfleet._rule import check_name
-from steadyfleet.compare._policy import CompareError, Floats, Ints, Pool, padded
+from steadyfleet.compare._policy import CompareError, Pool
 
 MAX_SCORED_NODES = 1_000_000
 
@@ -58,7 +59,7 @@ class _Outlook:
     def gap(self, servers: Ints) -> float:
         numbering = self.numbering
         numbering.terms.noise = self.noise
-        x = padded(servers, numbering.count)[numbering.ours]
+        x = padded(servers[: numbering.count], numbering.count)[numbering.ours]
         return max(0.0, float(numbering.terms.cost(x, self.y).sum()) - self.optimum)
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from steadyfleet import SettingsError
+from steadyfleet._arrays import Ints
 from steadyfleet.compare import Change, CompareError, Period, Policy
-from steadyfleet.compare._policy import Ints
 from steadyfleet.compare._rivals.named import RIVALS
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.text import plain

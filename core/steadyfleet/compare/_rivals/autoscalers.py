@@ -14,7 +14,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from steadyfleet.compare._policy import Change, Ints, Period, Policy, Pool, totals
+from steadyfleet._arrays import Ints
+from steadyfleet.compare._policy import Change, Period, Policy, Pool, totals
 from steadyfleet.compare._rivals.sharing import Sharing
 
 NEVER = 1 << 62

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from steadyfleet.compare._policy import Floats, Ints
+from steadyfleet._arrays import Floats, Ints
 
 Cost = Callable[[Ints, Ints], Floats]
 """The cost of each of these nodes with that many servers. Convex and falling in the servers."""

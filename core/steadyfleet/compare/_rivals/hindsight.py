@@ -2,19 +2,9 @@
 
 import numpy as np
 
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet.compare._ledger import Score, score
-from steadyfleet.compare._policy import (
-    Change,
-    Floats,
-    Ints,
-    Outlook,
-    Period,
-    Policy,
-    Pool,
-    changes_to,
-    padded,
-    totals,
-)
+from steadyfleet.compare._policy import Change, Outlook, Period, Policy, Pool, changes_to, totals
 from steadyfleet.compare._rivals.exchange import exchange
 
 MAX_KEPT_DEMANDS = 1 << 21

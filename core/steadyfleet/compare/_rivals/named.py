@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from steadyfleet import SettingsError
+from steadyfleet._arrays import Ints
 from steadyfleet._units import duration_ms
-from steadyfleet.compare._policy import Change, Ints, Period, Policy, changes_to
+from steadyfleet.compare._policy import Change, Period, Policy, changes_to
 from steadyfleet.compare._rivals.autoscalers import TARGET, Hpa, Kpa
 from steadyfleet.compare._rivals.exchange import exchange
 from steadyfleet.compare._rivals.hindsight import Clairvoyant

@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from steadyfleet.compare._policy import Change, Ints, Pool
+from steadyfleet._arrays import Ints
+from steadyfleet.compare._policy import Change, Pool
 from steadyfleet.compare._rivals.exchange import exchange
 
 PREEMPTION = 0.1

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from steadyfleet import Fleet, Move, Settings
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._units import DAY, HOUR, MINUTE, SECOND
 from steadyfleet.compare import Period
-from steadyfleet.compare._policy import Floats, Ints, padded
 from steadyfleet_pipeline.reading.batch import Batch
 
 MAX_BINS = 2500
