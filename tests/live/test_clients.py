@@ -1,6 +1,7 @@
-"""Throwing away Kafka clients whose broker has gone."""
+"""Where aiokafka needs care: a failed send, and clients whose broker has gone."""
 
 import asyncio
+import random
 
 import pytest
 from aiokafka import TopicPartition, errors
@@ -8,7 +9,28 @@ from aiokafka import TopicPartition, errors
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.kafka.embedded import Broker
 from steadyfleet_pipeline.kafka.writer import ensure_topic
-from steadyfleet_pipeline.live.storage.kafka import discard, own_cancels_only
+from steadyfleet_pipeline.live.storage.kafka import KafkaWriter, discard, own_cancels_only
+from steadyfleet_pipeline.live.storage.log import Outgoing
+from steadyfleet_pipeline.live.storage.topics import Topics
+from support.kafka import create_topic, unique
+
+
+async def test_a_send_that_the_broker_refuses_is_raised_before_any_commit(broker):
+    topics = Topics(unique())
+    create_topic(broker, name=topics.moves, config={"max.message.bytes": "1000"})
+    create_topic(broker, name=topics.heads)
+    writer = KafkaWriter(Connection(broker), topics, 0, confirm=None)
+    records = [
+        Outgoing("moves", b"f", random.Random(0).randbytes(5000)),
+        Outgoing("heads", b"f", b"{}"),
+    ]
+    try:
+        await writer.fence()
+        await writer.begin()
+        with pytest.raises(errors.MessageSizeTooLargeError):
+            await writer.send(records)
+    finally:
+        await writer.close()
 
 
 async def test_nothing_of_a_discarded_client_lives_on():
