@@ -35,11 +35,10 @@ def administrator_creates(run, **changes):
 @pytest.mark.parametrize(
     "way",
     [
-        "mutual-tls",
         "scram-512",
         *(
             pytest.param(way, marks=pytest.mark.slow)
-            for way in ("tls", "plain", "scram-256-no-tls")
+            for way in ("tls", "mutual-tls", "plain", "scram-256-no-tls")
         ),
     ],
 )
