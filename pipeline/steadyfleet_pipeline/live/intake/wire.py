@@ -101,7 +101,7 @@ async def describe(
 ) -> dict[str, tuple[str, int]]:
     """The id and partition count of those topics that exist. It creates none."""
     client, problem = consumer._client, Exception()
-    for broker in sorted(client.cluster.brokers()):
+    for broker in sorted(client.cluster.brokers()) * 2:  # One dropped connection is no outage.
         try:
             async with asyncio.timeout(ANSWER_SECONDS):
                 try:
