@@ -230,10 +230,13 @@ def _nodes(findings: Findings) -> _Html:
         rows.append(row + [percent(unserved[node] / (demand[node] or 1))] * history.scored)
     options = (_tag("option", _shortened(history.names[node])) for node in order)
     more = f" The table has the {MAX_ROWS} busiest." if len(history.names) > MAX_ROWS else ""
+    demand_is = "What each node was sent"
+    if not history.scored:
+        demand_is = "Each node's demand y, which the table averages over the replay"
     return _section(
         "nodes",
         "Demand and servers by node",
-        f"What each node was sent, and what steadyfleet gave it.{more}",
+        f"{demand_is}, and what steadyfleet gave it.{more}",
         _tag("label", "Node ", _tag("select", *options, id="node")),
         _chart("node", "Demand and servers of the chosen node"),
         _table(head, rows),
