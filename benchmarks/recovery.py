@@ -19,7 +19,7 @@ from support.faults import LOAD_SETTINGS, Load, check_exact, check_moves, counti
 from support.kafka import Worker, create_topic, produce, wait_until
 
 
-def take_over(broker, log, kills):
+def take_over(broker: str, log: Path, kills: int) -> None:
     """Seconds from `kill -9` until every fleet has committed requests sent after it."""
     topic = create_topic(broker, 4)
     words = ["--broker", broker, "--topic", topic, "--group", "standby", *LOAD_SETTINGS]
@@ -33,7 +33,7 @@ def take_over(broker, log, kills):
             old.kill()
             sent = dict(zip(load.fleets, load.counts.sum(axis=1).tolist(), strict=True))
 
-            def deciding(new=new, sent=sent):
+            def deciding(new: Worker = new, sent: dict[str, int] = sent) -> bool:
                 now = {
                     s.labels["fleet"]: s.value for s in new.samples("steadyfleet_requests_total")
                 }
@@ -50,7 +50,7 @@ def take_over(broker, log, kills):
     )
 
 
-def restart(broker, log, nodes):
+def restart(broker: str, log: Path, nodes: int) -> None:
     """Seconds from starting the process until it has committed a new request."""
     topic = create_topic(broker)
     words = ["--broker", broker, "--topic", topic, "--group", "large", "--servers", 1000]
@@ -78,7 +78,7 @@ def restart(broker, log, nodes):
     worker.stop()
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--kills", type=int, default=5)
     parser.add_argument("--nodes", type=int, default=100_000)

@@ -43,7 +43,7 @@ FAULTS = {
 
 
 class Soak:
-    def __init__(self, kafka, folder, fleets, seed):
+    def __init__(self, kafka: RelayedBroker, folder: Path, fleets: int, seed: int) -> None:
         self.kafka, self.folder, self.random = kafka, folder, random.Random(seed)
         self.topic = create_topic(kafka.address, PARTITIONS)
         # One fleet in five lets its demand fade, so that the clock and its ticks are at stake too.
@@ -53,58 +53,58 @@ class Soak:
         self.workers = [self.start(number) for number in range(3)]
         self.largest = 0
 
-    def start(self, number):
+    def start(self, number: int) -> Worker:
         words = ["--broker", self.kafka.relayed, "--topic", self.topic, "--group", GROUP]
         words += ["--partitions", PARTITIONS, "--config", self.folder / "soak.toml", *LOAD_SETTINGS]
         return Worker([*words, "--node-series", 0], self.folder / f"worker-{number}.log")
 
-    def kill(self, victim):
+    def kill(self, victim: int) -> None:
         self.workers[victim].kill()
         self.workers[victim] = self.start(victim)
 
-    def stop(self, victim):
+    def stop(self, victim: int) -> None:
         self.up(self.workers[victim])
         status = self.workers[victim].stop()
         assert status == 0, f"SIGTERM ended worker {victim} with {status}"
         self.workers[victim] = self.start(victim)
 
-    def pause(self, victim, seconds=None):
+    def pause(self, victim: int, seconds: float | None = None) -> None:
         self.workers[victim].freeze()
         time.sleep(seconds or self.random.uniform(0.3, 2.5))
         self.workers[victim].thaw()
 
-    def freeze(self, victim):
+    def freeze(self, victim: int) -> None:
         self.pause(victim, SESSION_SECONDS + self.random.uniform(0, 4))
 
-    def cut(self, _):
+    def cut(self, _: int) -> None:
         self.kafka.cut()
 
-    def lose_answers(self, _):
+    def lose_answers(self, _: int) -> None:
         self.kafka.cut(deaf_seconds=self.random.uniform(0.1, 0.8))
 
-    def kill_all(self, _):
+    def kill_all(self, _: int) -> None:
         for victim in range(len(self.workers)):
             self.kill(victim)
 
-    def restart_broker(self, _, end=RelayedBroker.stop):
+    def restart_broker(self, _: int, crash: bool = False) -> None:
         # A worker that finds no broker as it starts says so and exits, as it should.
         for worker in self.workers:
             self.up(worker)
-        end(self.kafka)
+        (self.kafka.kill if crash else self.kafka.stop)()
         self.kafka.start()
 
-    def kill_broker(self, victim):
-        self.restart_broker(victim, RelayedBroker.kill)
+    def kill_broker(self, victim: int) -> None:
+        self.restart_broker(victim, crash=True)
 
-    def up(self, worker):
+    def up(self, worker: Worker) -> None:
         worker.wait_for(lambda: worker.get("/readyz")[0] == 200, "a worker", PATIENCE_SECONDS)
 
-    def recover(self, load, share):
-        """Wait until this share of the fleets has counted requests sent since the fault."""
+    def recover(self, load: Load) -> None:
+        """Wait until every fleet has counted all that was sent to it up to now."""
         sent = dict(zip(load.fleets, load.counts.sum(axis=1).tolist(), strict=True))
         recovered = set()
 
-        def enough():
+        def enough() -> bool:
             for number, worker in enumerate(self.workers):
                 assert worker.status() is None, f"worker {number} ended by itself"
                 for sample in worker.samples("steadyfleet_requests_total"):
@@ -112,14 +112,14 @@ class Soak:
                     if fleet in sent and sample.value >= sent[fleet]:
                         recovered.add(fleet)
                 self.largest = max(self.largest, psutil.Process(worker.pid).memory_info().rss)
-            return len(recovered) >= share * len(sent)
+            return len(recovered) == len(sent)
 
         wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS, pause=0.3)
 
-    def inflict(self, load, count):
+    def inflict(self, load: Load, count: int) -> Counter[str]:
         deck = [name for name, times in FAULTS.items() for _ in range(times)]
         faults = self.random.sample(deck * math.ceil(count / len(deck)), count)
-        self.recover(load, 1)
+        self.recover(load)
         began = time.monotonic()
         for done, fault in enumerate(faults):
             # Spread the requests over the faults that are left, however long those take.
@@ -127,23 +127,23 @@ class Soak:
             load.rate = (load.total - load.sent) / ((count - done + 2) * pace)
             victim = self.random.randrange(len(self.workers))
             seconds = time.monotonic() - began
-            print(f"{seconds:6.0f} s {load.sent:>12,} sent  {done + 1:3} {fault} ({victim})")
+            line = f"{seconds:6.0f} s {load.sent:>12,} sent  {done + 1:3} {fault} ({victim})"
+            print(line, flush=True)
             getattr(self, fault)(victim)
             # One fault in four is followed by the next in the middle of its recovery.
             if self.random.random() < 0.75:
-                self.recover(load, 1)
+                self.recover(load)
             time.sleep(self.random.uniform(0, 0.5))
         return Counter(faults)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--seed", type=int, default=random.randrange(10**6))
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--fleets", type=int, default=100)
     parser.add_argument("--requests", type=int, default=20_000_000)
     args = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)
     folder, began = Path(tempfile.mkdtemp(prefix="steadyfleet-soak-")), time.monotonic()
     print(f"Seed {args.seed}. If it fails, the workers' logs stay in {folder}.")
     with RelayedBroker() as kafka:
