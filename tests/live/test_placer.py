@@ -185,6 +185,19 @@ def test_a_topic_that_no_worker_reads_any_more_is_not_waited_for():
     assert rig.summary().requests == 5
 
 
+def test_a_restart_on_another_topic_lets_go_of_the_old_one_at_once(caplog):
+    rig = Rig(WINDOW)
+    rig.send(rig.intake.beat({"old": 1}, [], True, NOW))
+    rig.read(at(THEN))
+    rig.time += 31
+    rig.beat(NOW)
+    assert "5 requests are waiting for old[0]" in caplog.text
+    rig.plan(WINDOW)
+    for _ in range(7):
+        rig.beat(NOW)
+    assert rig.summary().requests == 5
+
+
 def test_a_restart_changes_only_the_settings_that_differ_from_the_last_start():
     rig = busy()
     rig.ctl("resize", count=6)
@@ -221,7 +234,7 @@ def test_a_cost_named_in_a_topic_is_never_imported(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     rig = busy()
     assert "not loaded" in rig.ctl("set", changes={"cost": "planted:cost"}).refusal
-    with pytest.raises(Failure, match="this worker's settings do not name"):
+    with pytest.raises(Failure, match="settings do not name"):
         rig.order(Plan(id="x", reader="f", fleets={"f": {"servers": 1, "cost": "planted:cost"}}))
     with pytest.raises(Failure):  # Nothing of a fold that was broken off is published.
         finish(rig.owner.commit())

@@ -11,7 +11,16 @@ import pytest
 
 from steadyfleet_pipeline.kafka.connection import Connection
 from support.command import steadyfleet
-from support.kafka import create_topic, finish, produce, read_json, topics, unique
+from support.kafka import (
+    create_topic,
+    finish,
+    produce,
+    read_json,
+    topics,
+    unique,
+    wait_until,
+    with_admin,
+)
 from support.traces import trace
 
 TRIPS = 326_339
@@ -279,6 +288,17 @@ def test_topics_that_would_lose_state_are_refused(pipeline):
     assert "Set it to compact" in steadyfleet("run", *words, status=1).stderr
     ours = Counter(n for name, n in topics(pipeline.broker).items() if pipeline.group in name)
     assert ours == {2: 4, 1: 1}
+
+
+def test_our_deleted_topics_do_not_come_back_with_the_brokers_defaults(pipeline):
+    words = ("--topic", create_topic(pipeline.broker), "--servers", 1)
+    worker = pipeline.start(*words).ready()
+    ours = [name for name in topics(pipeline.broker) if pipeline.group in name]
+    with_admin(pipeline.broker, lambda admin: admin.delete_topics(ours))
+    wait_until(lambda: worker.status() is not None, "the worker to stop")
+    assert worker.status() == 1 and "was deleted" in worker.output()
+    assert not set(ours) & set(topics(pipeline.broker))
+    pipeline.start(*words).ready()
 
 
 def test_what_is_missing_gets_one_line_and_nothing_is_created(pipeline):

@@ -1,6 +1,7 @@
 """Give a running fleet a command, and wait for its effect. Commands outlast restarts."""
 
 import argparse
+import sys
 from typing import Any
 
 from steadyfleet_pipeline.errors import Failure, UsageError
@@ -68,7 +69,11 @@ def run(args: argparse.Namespace) -> None:
         seconds = duration(args.timeout) / 1000
     except ValueError as error:
         raise UsageError(f"--timeout: expected {error}, not {args.timeout!r}.") from None
-    asyncio.run(_send(configuration.load(args), args.action, arguments, seconds, args.json))
+    try:
+        asyncio.run(_send(configuration.load(args), args.action, arguments, seconds, args.json))
+    except KeyboardInterrupt:
+        print("steadyfleet: the command may still take effect. See `status`.", file=sys.stderr)
+        raise
 
 
 def _arguments(action: str, words: list[str]) -> dict[str, Any]:
@@ -91,12 +96,18 @@ def _arguments(action: str, words: list[str]) -> dict[str, Any]:
                 goal = placement(",".join(words))
                 return {"placement": {node: _count(str(n)) for node, n in goal.items()}}
             case "set", [_, *_] if all("=" in word[1:] for word in words):
-                return {"changes": dict(word.rsplit("=", 1) for word in words)}
+                return {"changes": dict(map(_change, words))}
     except UnicodeError:
         raise UsageError(f"{action}: its arguments are not UTF-8 text.") from None
     except ValueError as error:
         raise UsageError(f"{action}: expected {error}. {form}") from None
     raise UsageError(f"{action} does not take these arguments. {form}")
+
+
+def _change(word: str) -> tuple[str, str]:
+    # A node's name may hold an equals sign, and so may a value that is not a node's.
+    key, _, value = word.rpartition("=") if word.startswith("nodes.") else word.partition("=")
+    return key, value
 
 
 async def _send(

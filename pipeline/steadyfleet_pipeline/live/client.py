@@ -18,6 +18,7 @@ from steadyfleet_pipeline.live.storage.kafka import (
     PRODUCER,
     KafkaReader,
     following,
+    forbid_auto_creation,
     may_pass,
     opened,
     own_cancels_only,
@@ -44,6 +45,7 @@ class Client:
         self._turn = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
+        forbid_auto_creation()
         await self._count()
         return self
 
@@ -146,7 +148,7 @@ class Client:
                 " effect when one runs. Check that `steadyfleet run` is up."
             ) from None
         if reply.refusal:
-            raise Failure(f"refused: {reply.refusal}")
+            raise Failure(f"refused: {reply.reason()}")
         return reply
 
     async def _reply(self, id_: str, offsets: dict[int, int]) -> Reply:

@@ -46,6 +46,11 @@ class Reply(Struct, kw_only=True):
     moves: int = 0
     first_moves: list[dict[str, Any]] = []
 
+    def reason(self) -> str:
+        """The refusal, with the flag that the engine cannot know of."""
+        hint = " The flag is --reset-demand." if "to be reset" in (self.refusal or "") else ""
+        return f"{self.refusal}{hint}"
+
 
 class Mark(Struct, array_like=True):
     """How far one input partition has been folded."""

@@ -15,7 +15,12 @@ from steadyfleet_pipeline.live.intake.service import InputChanged, IntakeService
 from steadyfleet_pipeline.live.placer.service import PlacerService
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
-from steadyfleet_pipeline.live.storage.kafka import cause, may_pass, own_cancels_only
+from steadyfleet_pipeline.live.storage.kafka import (
+    cause,
+    forbid_auto_creation,
+    may_pass,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.monitor import logs, metrics
 from steadyfleet_pipeline.monitor.server import Pages, serving
 from steadyfleet_pipeline.monitor.vitals import Stage, Vitals
@@ -32,6 +37,7 @@ STOP_SECONDS = 3
 
 async def run(setup: Setup) -> None:
     """Work until SIGINT or SIGTERM. A second signal skips the last snapshot, and loses nothing."""
+    forbid_auto_creation()
     config = setup.config
     vitals = Vitals((config["stall-timeout"] or DEFAULT_STALL_MS) / 1000)
     worker = Worker(setup, vitals)

@@ -59,7 +59,6 @@ class Feedback:
         if reply.id not in self._unanswered:
             return
         if reply.refusal:
-            hint = " The flag is --reset-demand." if "reset" in reply.refusal else ""
-            raise UsageError(f"these settings were not taken: {reply.refusal}{hint}")
+            raise UsageError(f"these settings were not taken: {reply.reason()}")
         self._unanswered.remove(reply.id)
         self._vitals.settings_taken = not self._unanswered

@@ -33,7 +33,10 @@ class Rejects:
         self._more, self.idle = asyncio.Event(), asyncio.Event()
         self.idle.set()
         self._told: dict[str, float] = {}
-        self.alarm = Alarm(f"The warnings above, and the topic {topic}, say why.")
+        self.alarm = Alarm(
+            f"The warnings above, and the topic {topic}, say why. They are not read again:"
+            " to start over with other flags, use a new --group."
+        )
 
     def add(self, topic: str, partition: int, read: Read) -> None:
         batch, records = read.batch, read.records

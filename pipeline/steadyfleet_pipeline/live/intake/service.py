@@ -81,7 +81,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         self._assigned: list[TopicPartition] | None = None
         self._places: dict[TopicPartition, _Place] | None = None
         self._journaled: dict[TopicPartition, Position] = {}
-        self._beaten = 0
+        self._beaten, self._resumed = 0, False
 
     async def session(self) -> None:
         setup, self._assigned, self._places = self._setup, None, None
@@ -247,7 +247,9 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         firsts = await consumer.beginning_offsets(assigned)
         ends = await consumer.end_offsets(assigned)
         known = [(w.topic, p.partitions) for w, s in saved.items() if (p := saved_position(*s))]
-        starts = {}
+        if saved and "from" in self._setup.config.given and not self._resumed:
+            log.info("Resuming: --from is for a group's first run. A new --group starts over.")
+        starts, self._resumed = {}, True
         for where in assigned:
             source = journal.source_name(*where)
             extent = Extent(*self._inputs[where.topic], firsts[where], ends[where])

@@ -20,6 +20,7 @@ MAX_LOGS = 4
 PATIENCE_HALF_LIFE_MS = 600_000
 RETIRE_BEATS = 120
 """A topic that this many beats in a row do not name is no longer waited for."""
+RETIRE_BEATS_AFTER_START = 6
 
 
 class Source(Struct):
@@ -129,6 +130,16 @@ class Lane:
         waited_for = (self._sources[name] for name in self._awaited())
         tick = min((max(s.watermark, s.silent_until) for s in waited_for), default=NO_TIME)
         return None if tick == NO_TIME else tick
+
+    def worker_started(self) -> None:
+        """It may read other topics. Those that no worker names again are let go within seconds."""
+        old = RETIRE_BEATS - RETIRE_BEATS_AFTER_START
+        self._topics = {t: (count, max(age, old)) for t, (count, age) in self._topics.items()}
+
+    def slowest(self) -> str | None:
+        """The source that held rows are waiting for."""
+        queues = self._merge.queues
+        return min(queues, key=lambda name: queues[name].bound) if self.held else None
 
     def release(self, ordered: bool) -> Batch:
         return self._merge.release(

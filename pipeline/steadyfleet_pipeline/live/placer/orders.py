@@ -58,8 +58,9 @@ def require_costs(name: str, given: Given, costs: Costs) -> None:
         cost = table.get("cost")
         if isinstance(cost, str) and ":" in cost and cost not in costs:
             raise Failure(
-                f"fleet {name!r} uses the cost {cost!r}, which this worker's settings do not name."
-                " Start it with that --cost. To give a cost up, first use `ctl set cost=NAME`."
+                f"fleet {name!r} uses the cost {cost!r}, which this command's settings do not name."
+                " Every worker and audit of its group needs it, as --cost or under [fleets.NAME]."
+                " To give it up, run with it once more and use `ctl set cost=NAME`."
             )
 
 

@@ -22,6 +22,7 @@ PROGRESS_SECONDS = 0.2
 """Moves and replies are committed at once. Mere progress waits this long, or for this much:"""
 PROGRESS_OFFSETS = 400_000
 HEARTBEAT_SECONDS = 5
+HELD_SECONDS = 30
 SNAPSHOT_SECONDS = 5
 MAX_SNAPSHOT_SECONDS = 600
 ERAS = 7
@@ -54,6 +55,7 @@ class Owner:
     def __init__(self, reader: Reader, writer: Writer, terms: Terms, where: str) -> None:
         self.shard = Shard(terms.costs)
         self.held = 0
+        self._released_at: float | None = None
         self._reader, self._writer, self._terms, self._where = reader, writer, terms, where
         self._reports: dict[str, Report] = {}
         self._unreported: set[str] = set()
@@ -90,6 +92,17 @@ class Owner:
             self._broken = error
             raise
         self.held = sum(lane.held for lane in self.shard.lanes.values())
+        if self._released_at is None or not self.held or self.shard.outbox.counted:
+            self._released_at = began
+        elif self._since(self._released_at) > HELD_SECONDS:
+            self._released_at = began
+            slowest = filter(None, (lane.slowest() for lane in self.shard.lanes.values()))
+            log.warning(
+                "%d requests are waiting for %s. Check that a worker reads it, that no transaction"
+                " is open on it, and that its times move on.",
+                self.held,
+                ", ".join(slowest),
+            )
         self._fold_seconds += abs(self._terms.now() - began)
 
     def due(self) -> bool:

@@ -169,7 +169,8 @@ class Seat:
     def _announce(self, report: Report) -> None:
         summary = report.summary
         log.info(
-            "Deciding for fleet %r, at %d requests and %d moves, with %s.%s",
+            "%s fleet %r, at %d requests and %d moves, with %s.%s",
+            "New settings for" if summary["fleet"] in self._reports else "Deciding for",
             summary["fleet"],
             summary["requests"],
             summary["moves"],

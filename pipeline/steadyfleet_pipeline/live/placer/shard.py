@@ -252,6 +252,7 @@ class Shard:
 
     def _plan(self, plan: Plan) -> str | None:
         """The last worker to start has the say, once. So workers that differ do not fight."""
+        self.lane(plan.reader).worker_started()
         template = self._templates.get(plan.reader)
         wanted = dict(plan.fleets)
         if plan.template is not None:

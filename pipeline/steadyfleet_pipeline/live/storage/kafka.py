@@ -14,7 +14,9 @@ from collections.abc import (
 )
 from typing import Any
 
+import aiokafka.client
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.protocol.metadata import MetadataRequest
 
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.live.storage.log import Log, Outgoing, Record
@@ -40,6 +42,18 @@ GROUP = CLIENT | {
     "fetch_max_wait_ms": 100,
     "fetch_max_bytes": 4 << 20,
 }
+
+
+def forbid_auto_creation() -> None:
+    """Keep this process from making a broker create topics, which aiokafka has no option for.
+
+    A deleted topic of ours would come back at once, with settings that lose state.
+    """
+    aiokafka.client.MetadataRequest = _metadata_request
+
+
+def _metadata_request(topics: list[str] | None = None) -> MetadataRequest:
+    return MetadataRequest(topics, False if topics else None)
 
 
 @contextlib.asynccontextmanager
