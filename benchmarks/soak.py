@@ -145,8 +145,8 @@ def main() -> None:
     parser.add_argument("--requests", type=int, default=20_000_000)
     args = parser.parse_args()
     folder, began = Path(tempfile.mkdtemp(prefix="steadyfleet-soak-")), time.monotonic()
-    print(f"Seed {args.seed}. If it fails, the workers' logs stay in {folder}.")
-    with RelayedBroker() as kafka:
+    print(f"Seed {args.seed}. If it fails, the logs and the topics stay in {folder}.")
+    with RelayedBroker(folder) as kafka:
         soak = Soak(kafka, folder, args.fleets, args.seed)
         try:
             with Load(

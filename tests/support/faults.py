@@ -120,7 +120,8 @@ def check_moves(broker, group, found):
         moves[move["fleet"]].append(move)
     assert moves.keys() <= found.keys()
     for fleet, summary in found.items():
-        assert [move["seq"] for move in moves[fleet]] == list(range(1, len(moves[fleet]) + 1))
+        for seq, move in enumerate(moves[fleet], 1):
+            assert move["seq"] == seq, f"move {seq} is due, among {moves[fleet][seq - 2 : seq + 1]}"
         # Under timed demand a fleet goes on moving after its summary was taken.
         assert len(moves[fleet]) >= summary["moves"], fleet
         placement = Counter()
@@ -166,7 +167,7 @@ def check_exact(broker, group, load, timed=(), seconds=PATIENCE):
 class RelayedBroker(Broker):
     """A broker that is also reached at `relayed`, through a relay whose connections can be cut."""
 
-    def __init__(self):
+    def __init__(self, data=None):
         self._door = socket.create_server((HOST, free_port()))
         self.relayed = f"{HOST}:{self._door.getsockname()[1]}"
         port, self._inner, controller = free_port(), free_port(), f"{HOST}:{free_port()}"
@@ -179,7 +180,7 @@ class RelayedBroker(Broker):
             ),
             "controller.quorum.voters": f"1@{controller}",
         }
-        super().__init__(port, properties=properties)
+        super().__init__(port, data, properties)
         self._links = set()
         self._deaf = False
         threading.Thread(target=self._accept, daemon=True).start()
