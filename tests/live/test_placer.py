@@ -301,6 +301,16 @@ def test_published_moves_are_facts():
     assert after.moves_by_reason == before.moves_by_reason
 
 
+def test_a_deposed_leaders_stale_end_repeats_no_move():
+    rig = busy()
+    rig.log.stale_end = rig.log.ends["heads"]
+    rig.read(at(THEN, "w", 500))
+    moves = rig.moves()
+    rig.restart()
+    rig.send([])
+    assert rig.moves() == moves
+
+
 def spoil(log, how):
     log.logs["state"] = [how(record) for record in log.logs["state"]]
 

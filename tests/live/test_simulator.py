@@ -46,6 +46,7 @@ def test_it_catches_removing_the_check_for_a_lost_entry(monkeypatch):
 def test_it_catches_removing_the_fencing(monkeypatch):
     async def join_in(writer):
         writer.epoch = writer.partition.epoch
+        return writer.mark()
 
     monkeypatch.setattr(memory_log.Writer, "fence", join_in)
     caught("moves repeat")

@@ -49,6 +49,7 @@ class Partition:
         self.starts = dict.fromkeys(self.logs, 0)
         self.ends = dict.fromkeys(self.logs, 0)
         self.epoch = self.generation = 0
+        self.stale_end = None
 
     def append(self, log, value, key=None, headers=()):
         self.logs[log].append(Stored(self.ends[log], key, value, tuple(headers)))
@@ -70,6 +71,9 @@ class Partition:
 
     async def bounds(self, log):
         await step()
+        if log == "heads" and self.stale_end is not None:
+            end, self.stale_end = self.stale_end, None
+            return self.starts[log], end
         return self.starts[log], self.ends[log]
 
     async def read(self, log, start, end):
@@ -102,6 +106,11 @@ class Writer:
         await step()
         self.partition.epoch += 1
         self.epoch = self.partition.epoch
+        return self.mark()
+
+    def mark(self):
+        self.partition.append("heads", b"{}", b"fence/0/")
+        return self.partition.ends["heads"] - 1
 
     async def begin(self):
         await step()

@@ -18,8 +18,8 @@ from steadyfleet_pipeline.live.storage.kafka import (
     PRODUCER,
     KafkaReader,
     following,
-    forbid_auto_creation,
     may_pass,
+    mend_aiokafka,
     opened,
     own_cancels_only,
 )
@@ -45,7 +45,7 @@ class Client:
         self._turn = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
-        forbid_auto_creation()
+        mend_aiokafka()
         await self._count()
         return self
 

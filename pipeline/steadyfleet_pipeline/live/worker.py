@@ -17,8 +17,8 @@ from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
 from steadyfleet_pipeline.live.storage.kafka import (
     cause,
-    forbid_auto_creation,
     may_pass,
+    mend_aiokafka,
     own_cancels_only,
 )
 from steadyfleet_pipeline.monitor import logs, metrics
@@ -37,7 +37,7 @@ STOP_SECONDS = 3
 
 async def run(setup: Setup) -> None:
     """Work until SIGINT or SIGTERM. A second signal skips the last snapshot, and loses nothing."""
-    forbid_auto_creation()
+    mend_aiokafka()
     config = setup.config
     vitals = Vitals((config["stall-timeout"] or DEFAULT_STALL_MS) / 1000)
     worker = Worker(setup, vitals)

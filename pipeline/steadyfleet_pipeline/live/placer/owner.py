@@ -73,10 +73,10 @@ class Owner:
         partition from fencing its successor more than once.
         """
         await self._writer.confirm()
-        await self._writer.fence()
+        fence = await self._writer.fence()
         terms = self._terms
         recovery = Recovery(self._reader, terms, self._where, on_progress)
-        self.shard = await recovery.run()
+        self.shard = await recovery.run(fence)
         if recovery.checkpoint and not recovery.altered:
             self._saved_offset, self._era = -1, recovery.checkpoint.era
             self._saving.done_at = terms.now()

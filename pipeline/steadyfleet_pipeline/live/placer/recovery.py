@@ -16,6 +16,7 @@ from steadyfleet_pipeline.settings.fleets import Costs
 
 log = logging.getLogger(__name__)
 
+MAX_END_QUERIES = 1000
 REFOLD_ENTRIES = 16
 LATEST = ("snapshot", "latest")
 
@@ -33,7 +34,9 @@ async def published(reader: Reader, end: int | None = None) -> tuple[Checkpoint 
             (kind, name) in shelf for name in checkpoint.fleets for kind in ("head", "report")
         )
 
-    shelf = await latest(reader, "heads", lambda name: name[0] != "reply", enough, end)
+    shelf = await latest(
+        reader, "heads", lambda name: name[0] not in ("reply", "fence"), enough, end
+    )
     return shelf.get(CHECKPOINT, Checkpoint), shelf
 
 
@@ -60,8 +63,14 @@ class Recovery:
         self.altered = False
         """The shard is not what its latest snapshot and the journal give."""
 
-    async def run(self) -> Shard:
-        _, end = await self._reader.bounds("heads")
+    async def run(self, fence: int) -> Shard:
+        # A broker's idea of the end can be stale, and an old checkpoint would repeat moves. An end
+        # past our own record is not: every earlier owner's transaction is decided before it.
+        for _ in range(MAX_END_QUERIES):
+            if (end := (await self._reader.bounds("heads"))[1]) > fence:
+                break
+        else:
+            raise TimeoutError
         try:
             return await self._recover(end)
         except Failure:

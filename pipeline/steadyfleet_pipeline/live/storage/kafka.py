@@ -16,7 +16,9 @@ from typing import Any
 
 import aiokafka.client
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.live.storage.log import Log, Outgoing, Record
@@ -44,12 +46,19 @@ GROUP = CLIENT | {
 }
 
 
-def forbid_auto_creation() -> None:
-    """Keep this process from making a broker create topics, which aiokafka has no option for.
+def mend_aiokafka() -> None:
+    """Change two things, in this whole process, for which aiokafka has no option.
 
-    A deleted topic of ours would come back at once, with settings that lose state.
+    It lets a broker create any topic that it names, so a deleted one of ours would come back with
+    settings that lose state. And it fails on a transaction marker that compaction has emptied.
     """
     aiokafka.client.MetadataRequest = _metadata_request
+    PartitionRecords._contains_abort_marker = _contains_abort_marker
+
+
+def _contains_abort_marker(_: object, batch: Any) -> bool:
+    marker = next(batch, None)
+    return marker is not None and bool(ControlRecord.parse(marker.key) == ABORT_MARKER)
 
 
 def _metadata_request(topics: list[str] | None = None) -> MetadataRequest:
@@ -163,8 +172,6 @@ class KafkaReader:
             await discard(consumer)
 
     async def bounds(self, log: Log) -> tuple[int, int]:
-        # The end is the last stable offset. One transactional id writes to a partition, so after
-        # our fence only a later owner's transaction can be open, and all before it is decided.
         async with asyncio.timeout(PATIENCE_SECONDS):
             consumer, where = await self._at(log)
             first = await consumer.beginning_offsets([where])
@@ -221,8 +228,14 @@ class KafkaWriter:
     async def confirm(self) -> None:
         await asyncio.wait_for(self._confirm(), PATIENCE_SECONDS)
 
-    async def fence(self) -> None:
-        await asyncio.wait_for(self._producer.start(), PATIENCE_SECONDS)
+    async def fence(self) -> int:
+        async with asyncio.timeout(PATIENCE_SECONDS):
+            await self._producer.start()
+            await self._producer.begin_transaction()
+            heads, partition = self._topics.heads, self._partition
+            stored = await self._producer.send_and_wait(heads, b"{}", b"fence/0/", partition)
+            await self._producer.commit_transaction()
+        return int(stored.offset)
 
     async def begin(self) -> None:
         await self._producer.begin_transaction()

@@ -38,8 +38,11 @@ class Writer(Protocol):
     async def confirm(self) -> None:
         """Raise unless the group still gives us this partition."""
 
-    async def fence(self) -> None:
-        """Make every earlier writer's open and future transactions fail."""
+    async def fence(self) -> int:
+        """Make every earlier writer's open and future transactions fail.
+
+        Returns the offset of a record that we then committed to the heads topic.
+        """
 
     async def begin(self) -> None: ...
 
