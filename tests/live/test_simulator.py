@@ -5,6 +5,7 @@ import os
 import pytest
 
 from steadyfleet_pipeline.live.placer.lane import Lane
+from steadyfleet_pipeline.live.placer.recovery import Recovery
 from support import memory_log
 from support.simulator import simulate
 
@@ -41,6 +42,14 @@ def test_it_catches_removing_the_check_for_a_lost_entry(monkeypatch):
 
     monkeypatch.setattr(Lane, "admit", credulous)
     caught("requests miscounted")
+
+
+def test_it_catches_removing_the_search_for_a_torn_transaction(monkeypatch):
+    async def blind(*_):
+        pass
+
+    monkeypatch.setattr(Recovery, "_look_ahead", blind)
+    caught("moves repeat")
 
 
 def test_it_catches_removing_the_fencing(monkeypatch):

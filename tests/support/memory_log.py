@@ -119,6 +119,12 @@ class Writer:
     async def send(self, records):
         await self._reach()
         self.open += records
+        if self.partition.logs["state"] and self.fails():
+            # A delayed copy of the previous commit ends the transaction part of the way.
+            moves = [record for record in self.open if record.log == "moves"]
+            for log, key, value, _ in moves[: len(moves) // 2 + 1]:
+                self.partition.append(log, value, key)
+            raise Refused("torn")
 
     async def commit(self):
         await self._reach()

@@ -72,3 +72,5 @@ class Checkpoint(Struct, kw_only=True):
     """By reader, then by input partition."""
     era: int
     """The last period for which a snapshot was put by for audits."""
+    ahead: dict[str, int] = {}
+    """The last published move of fleets whose moves a torn transaction committed early."""

@@ -65,6 +65,7 @@ class Owner:
         self._reporting, self._saving = Chore(), Chore()
         self._saved_offset: int | None = None
         self._era = -1
+        self._ahead: dict[str, int] = {}
 
     async def take_over(self, on_progress: Callable[[], None] = lambda: None) -> None:
         """Confirm, fence, and only then read, so that nothing is published behind our back.
@@ -77,6 +78,7 @@ class Owner:
         terms = self._terms
         recovery = Recovery(self._reader, terms, self._where, on_progress)
         self.shard = await recovery.run(fence)
+        self._ahead = recovery.ahead
         if recovery.checkpoint and not recovery.altered:
             self._saved_offset, self._era = -1, recovery.checkpoint.era
             self._saving.done_at = terms.now()
@@ -125,22 +127,27 @@ class Owner:
 
         1. Take the moves, heads, snapshot and checkpoint at one instant. Folding may go on.
         2. Begin a transaction.
-        3. Send them, the checkpoint last, and await every send: aiokafka would commit past one
-           that failed.
-        4. Commit. Only then does the caller show the new figures.
+        3. Send the moves, and await every send: aiokafka would commit past one that failed.
+        4. Send the rest in the same way, the checkpoint last.
+        5. Commit. Only then does the caller show the new figures.
 
-        After a crash before 4, the next owner's fence aborts the transaction. It restores up to
+        After a crash before 5, the next owner's fence aborts the transaction. It restores up to
         the previous checkpoint and decides the rest again, and no reader saw the first attempt.
-        After a crash during 4, the fence waits for the outcome, which the checkpoint then tells.
-        After 4, the next owner folds up to this checkpoint without publishing.
+        After a crash during 5, the fence waits for the outcome, which the checkpoint then tells.
+        After 5, the next owner folds up to this checkpoint without publishing.
+
+        aiokafka predates KIP-890, so a delayed copy of the previous commit can end this
+        transaction early. Since 3 precedes 4, that leaves moves without a checkpoint and never the
+        reverse. The next owner finds them, and does not publish them again.
         """
-        committed, records = await self._terms.compute(lambda: self._prepare(snapshot))  # 1
+        committed, moves, rest = await self._terms.compute(lambda: self._prepare(snapshot))  # 1
         await self._writer.begin()  # 2
-        await self._writer.send(records)  # 3
-        await self._writer.commit()  # 4
+        await self._writer.send(moves)  # 3
+        await self._writer.send(rest)  # 4
+        await self._writer.commit()  # 5
         return committed
 
-    def _prepare(self, snapshot: bool) -> tuple[Committed, Iterable[Outgoing]]:
+    def _prepare(self, snapshot: bool) -> tuple[Committed, Iterable[Outgoing], Iterable[Outgoing]]:
         if self._broken:
             raise self._broken  # Half a record must not be published.
         shard, now = self.shard, self._terms.now()
@@ -171,16 +178,25 @@ class Owner:
             committed.snapshot_bytes, saved = self._snapshot()
         marks = {reader: lane.marks() for reader, lane in shard.lanes.items()}
         fleets = list(shard.fleets)
-        checkpoint = Checkpoint(offset=shard.offset, fleets=fleets, marks=marks, era=self._era)
+        unpublished = [move for move in outbox.moves if move.seq > self._ahead.get(move.fleet, 0)]
+        self._ahead = {
+            name: seq
+            for name, seq in self._ahead.items()
+            if name not in shard.fleets or seq > shard.fleets[name].moves
+        }
+        checkpoint = Checkpoint(
+            offset=shard.offset, fleets=fleets, marks=marks, era=self._era, ahead=self._ahead
+        )
         self._committed_at = now
-        return committed, itertools.chain(
-            (Outgoing("moves", m.fleet.encode(), _encode(move_record(m))) for m in outbox.moves),
+        moves = (Outgoing("moves", m.fleet.encode(), _encode(move_record(m))) for m in unpublished)
+        rest = itertools.chain(
             saved,
             *(
                 cut("heads", kind, name, _encode(document))
                 for kind, name, document in (*documents, (*CHECKPOINT, checkpoint))
             ),
         )
+        return committed, moves, rest
 
     def _head(self, name: str, now: float) -> Head:
         fleet, controls = self.shard.fleets[name], self._reports[name].summary

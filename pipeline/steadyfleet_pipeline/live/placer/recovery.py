@@ -1,8 +1,11 @@
 """Bringing a shard back to the point up to which its results were published."""
 
 import logging
+import math
 from collections.abc import AsyncIterator, Callable
 from functools import partial
+
+import msgspec
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.placer import orders
@@ -19,6 +22,11 @@ log = logging.getLogger(__name__)
 MAX_END_QUERIES = 1000
 REFOLD_ENTRIES = 16
 LATEST = ("snapshot", "latest")
+
+
+class _Numbered(msgspec.Struct):
+    fleet: str
+    seq: int
 
 
 class Superseded(Exception):
@@ -60,6 +68,7 @@ class Recovery:
         self._costs, self._compute = terms.costs, terms.compute
         self._accept_loss = terms.accept_loss
         self.checkpoint: Checkpoint | None = None
+        self.ahead: dict[str, int] = {}
         self.altered = False
         """The shard is not what its latest snapshot and the journal give."""
 
@@ -92,7 +101,7 @@ class Recovery:
             if shard or await self._has_moves():
                 self._lose("the heads topic has lost its records", "moves may be published again")
             shard = shard or Shard(self._costs)
-        elif shard is None or shard.offset > checkpoint.offset:
+        elif shard is None:
             self._lose("no usable snapshot is left", "the placement stays and demand starts anew")
             shard = self._from_heads(checkpoint, shelf)
         target = checkpoint.offset if checkpoint else shard.offset
@@ -110,26 +119,50 @@ class Recovery:
         shard.offset = max(shard.offset, target)
         if checkpoint:
             await self._compute(partial(self._restate, shard, checkpoint, shelf))
+            await self._look_ahead(shard, checkpoint)
         shard.outbox = Outbox(ordered=set(shard.fleets))
         return shard
 
     async def _snapshot(self, journal_start: int) -> Shard | None:
         shelf = await latest(self._reader, "state", LATEST.__eq__, lambda it: LATEST in it)
+        limit = self.checkpoint.offset if self.checkpoint else math.inf
         try:
             if LATEST in shelf:
-                return await self._compute(lambda: Shard.load(shelf.data(LATEST), self._costs))
-            if self.checkpoint is None:
+                shard = await self._compute(lambda: Shard.load(shelf.data(LATEST), self._costs))
+                if shard.offset <= limit:
+                    return shard
+            elif self.checkpoint is None:
                 return None
-            problem = "the snapshot is missing"
+            problem = "the checkpoint's snapshot is missing"
         except Damaged as damage:
             problem = str(damage)
         log.error("%s: %s. Rebuilding from what is older.", self._where, problem)
         self.altered = True
         best = Shard(self._costs) if journal_start == 0 else None
         async for shard in older_snapshots(self._reader, self._costs):
-            if best is None or shard.offset > best.offset:
+            if shard.offset <= limit and (best is None or shard.offset > best.offset):
                 best = shard
         return best
+
+    async def _look_ahead(self, shard: Shard, checkpoint: Checkpoint) -> None:
+        """Find moves that were committed without their checkpoint. They are the topic's last."""
+        known = {name: fleet.moves for name, fleet in shard.fleets.items()}
+        known |= {name: max(seq, known.get(name, 0)) for name, seq in checkpoint.ahead.items()}
+        self.ahead, far_enough = dict(checkpoint.ahead), False
+        async for records, whole in backwards(self._reader, "moves"):
+            for record in records:
+                try:
+                    move = msgspec.json.decode(record.value or b"", type=_Numbered)
+                except msgspec.DecodeError:
+                    continue
+                if move.seq <= known.get(move.fleet, 0):
+                    far_enough = True
+                else:
+                    self.ahead[move.fleet] = max(move.seq, self.ahead.get(move.fleet, 0))
+            if whole and far_enough:
+                break
+        if self.ahead != checkpoint.ahead:
+            log.warning("%s: a transaction was torn. Its moves are not repeated.", self._where)
 
     async def _has_moves(self) -> bool:
         async for records, _ in backwards(self._reader, "moves"):
