@@ -13,8 +13,8 @@ from steadyfleet._demand.slots import Rate, Timed
 from steadyfleet._limits import MAX_NODES, NO_TIME
 from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
+from steadyfleet._placement.pool import Pool
 from steadyfleet._placement.screen import Screen
-from steadyfleet._pool import Pool
 from steadyfleet._records import Reason
 from steadyfleet._requests import Requests
 from steadyfleet._rule import Rule, check_name

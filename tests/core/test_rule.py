@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Settings
-from steadyfleet._pool import Pool
+from steadyfleet._placement.pool import Pool
 from support.cases import build, pick, random_case, random_weights, shifting, steps
 from support.oracle import Oracle, decimal
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from steadyfleet import NO_TIME
-from steadyfleet_pipeline.live.clock.screen import Screen
-from steadyfleet_pipeline.live.timeline import Timeline
+from steadyfleet_pipeline.clock.jury import Jury
+from steadyfleet_pipeline.clock.timeline import Timeline
 from steadyfleet_pipeline.reading.batch import Batch, concat
 
 SECOND, HOUR, DAY = 1000, 3_600_000, 86_400_000
@@ -108,24 +108,24 @@ def test_partitions_are_merged_by_time_however_they_interleave(seed):
 
 
 def test_an_honest_request_is_released_as_soon_as_its_partition_is_quiet():
-    screen = Screen(strict=True)
-    assert not len(screen.add(rows([NOW]), NOW))
-    assert len(screen.settle(NOW + 500)) == 1
+    jury = Jury(strict=True)
+    assert not len(jury.add(rows([NOW]), NOW))
+    assert len(jury.settle(NOW + 500)) == 1
     # From then on silence is known to have passed, so the next one does not even wait.
-    screen.settle(NOW + DAY)
-    assert len(screen.add(rows([NOW + DAY + 100], 1), NOW + DAY + 200)) == 1
+    jury.settle(NOW + DAY)
+    assert len(jury.add(rows([NOW + DAY + 100], 1), NOW + DAY + 200)) == 1
 
 
 def test_on_a_quiet_topic_an_absurd_first_time_is_rejected_without_witnesses():
-    screen = Screen(strict=True)
-    screen.add(rows([YEAR_2099]), NOW)
-    assert rejected(screen.settle(NOW + 500)) == [0]
-    screen.add(rows([NOW], 1), NOW + 600)
-    assert screen.settle(NOW + 1100).times.tolist() == [NOW]
+    jury = Jury(strict=True)
+    jury.add(rows([YEAR_2099]), NOW)
+    assert rejected(jury.settle(NOW + 500)) == [0]
+    jury.add(rows([NOW], 1), NOW + 600)
+    assert jury.settle(NOW + 1100).times.tolist() == [NOW]
 
 
 def test_a_burst_from_a_sender_with_a_wrong_clock_cannot_outvote_a_live_stream():
-    screen = Screen(strict=True)
-    screen.add(rows(steady(NOW)), NOW + 20 * SECOND)
-    passed = screen.add(rows([*steady(NOW + 8 * HOUR), NOW + 60 * SECOND]), NOW + 60 * SECOND)
-    assert (len(passed.rejections), screen.clock) == (20, NOW + 60 * SECOND)
+    jury = Jury(strict=True)
+    jury.add(rows(steady(NOW)), NOW + 20 * SECOND)
+    passed = jury.add(rows([*steady(NOW + 8 * HOUR), NOW + 60 * SECOND]), NOW + 60 * SECOND)
+    assert (len(passed.rejections), jury.clock) == (20, NOW + 60 * SECOND)

@@ -9,8 +9,8 @@ from steadyfleet import Fleet
 from steadyfleet._arrays import ALL, Floats, Index, Ints
 from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
+from steadyfleet._placement.pool import Pool
 from steadyfleet._placement.terms import Terms
-from steadyfleet._pool import Pool
 from steadyfleet.paper._trace import starting_pool
 
 

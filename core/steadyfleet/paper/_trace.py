@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from steadyfleet import Settings, SettingsError
-from steadyfleet._pool import Pool
+from steadyfleet._placement.pool import Pool
 from steadyfleet._requests import gather
 from steadyfleet._rule import Rule, check_name
 

@@ -5,10 +5,9 @@ import sys
 
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.settings.config import load
-from steadyfleet_pipeline.settings.flags import flag, positive_number
 from steadyfleet_pipeline.settings.input_options import INPUT
 from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
-from steadyfleet_pipeline.settings.options import add_options
+from steadyfleet_pipeline.settings.options import add_options, flag, positive_number
 from steadyfleet_pipeline.settings.run_options import between
 
 USAGE = "%(prog)s FILE... --topic TOPIC [OPTIONS]"

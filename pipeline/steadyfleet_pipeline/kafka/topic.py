@@ -6,9 +6,9 @@ from collections.abc import AsyncGenerator, Callable, Iterator
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
+from steadyfleet_pipeline.clock.timeline import Timeline
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.kafka.connection import Connection
-from steadyfleet_pipeline.live.timeline import Timeline
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules

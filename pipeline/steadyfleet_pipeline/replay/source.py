@@ -4,8 +4,8 @@ import time
 from collections.abc import Iterator, Sequence
 
 from steadyfleet import Settings
+from steadyfleet_pipeline.clock.timeline import Timeline
 from steadyfleet_pipeline.errors import UsageError
-from steadyfleet_pipeline.live.timeline import Timeline
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.rejections import Rejections

@@ -1,10 +1,14 @@
 """How a setting is declared: once, for its flag, its variable and its key in the config file."""
 
 import argparse
+import contextlib
 import difflib
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +68,25 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or nothing where none is near."""
     near = difflib.get_close_matches(word, list(known), n=1)
     return f" Did you mean {near[0]}?" if near else ""
+
+
+def flag(parse: Callable[[str], Value]) -> Callable[[str], Value]:
+    """A parser as a `type` for a flag that is no setting, such as `demo --seconds`."""
+
+    def convert(text: str) -> Value:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(f"expected {error}, not {text[:80]!r}") from None
+
+    return convert
+
+
+def positive_number(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ValueError("a number above 0")
 
 
 def whole_number(text: str) -> int:

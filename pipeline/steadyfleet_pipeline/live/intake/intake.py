@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from steadyfleet import NO_TIME
-from steadyfleet_pipeline.live.clock.screen import Screen
+from steadyfleet_pipeline.clock.jury import Jury
 from steadyfleet_pipeline.live.intake.position import Position
 from steadyfleet_pipeline.live.storage import journal
 from steadyfleet_pipeline.live.storage.journal import MAX_BYTES, Beat, Rows, Table
@@ -39,7 +39,7 @@ class Read:
 class _Partition:
     position: Position
     """Up to here, entries have been handed out."""
-    screen: Screen
+    jury: Jury
     read: int
     resumed: bool = True
     records: Sequence[Any] = ()
@@ -65,8 +65,8 @@ class Intake:
 
     def start(self, source: str, position: Position, wall: int) -> list[Write]:
         """Begin at a position before which everything is in the journal, or is not wanted."""
-        screen = Screen(self._strict, position.clock, position.live_since)
-        self._partitions[source] = _Partition(position, screen, position.offset)
+        jury = Jury(self._strict, position.clock, position.live_since)
+        self._partitions[source] = _Partition(position, jury, position.offset)
         return self._journal(source, empty(), wall).writes
 
     def forget(self) -> None:
@@ -81,15 +81,15 @@ class Intake:
     ) -> Read:
         """Take the records up to offset `end`. There may be none, as markers have offsets too."""
         part = self._partitions[source]
-        batch = part.screen.add(self._decode(records) if decoded is None else decoded, wall)
+        batch = part.jury.add(self._decode(records) if decoded is None else decoded, wall)
         part.read, part.records = end, [*part.records, *records] if part.records else records
         return self._journal(source, batch, wall)
 
     def settle(self, source: str, wall: int) -> Read | None:
         """The partition has gone quiet, so a suspect time gets no more witnesses."""
         part = self._partitions[source]
-        waiting = len(part.screen.held)
-        batch = part.screen.settle(wall)
+        waiting = len(part.jury.held)
+        batch = part.jury.settle(wall)
         return self._journal(source, batch, wall) if waiting else None
 
     def crowded(self, source: str) -> bool:
@@ -106,7 +106,7 @@ class Intake:
 
     def _journal(self, source: str, batch: Batch, wall: int) -> Read:
         part = self._partitions[source]
-        held, records = part.screen.held, part.records
+        held, records = part.jury.held, part.records
         end = int(held.origins[0]) if len(held) else part.read
         if self._router.single:
             batch = replace(batch, fleet_names=[self._router.default], fleets=None)
@@ -122,7 +122,7 @@ class Intake:
             log=part.position.log,
             first=part.position.offset,
             end=end,
-            watermark=part.screen.clock,
+            watermark=part.jury.clock,
             wall=wall,
             resumed=part.resumed,
             keeper=self._router.default,
@@ -135,7 +135,7 @@ class Intake:
         ]
         part.resumed = False
         part.position = msgspec.structs.replace(
-            part.position, offset=end, clock=part.screen.clock, live_since=part.screen.live_since
+            part.position, offset=end, clock=part.jury.clock, live_since=part.jury.live_since
         )
         return Read(writes, batch, records)
 

@@ -6,8 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from steadyfleet import NO_TIME
-from steadyfleet_pipeline.live.clock.merge import END_OF_TIME, Merge
-from steadyfleet_pipeline.live.clock.screen import JUMP_MS
+from steadyfleet_pipeline.clock.jury import JUMP_MS
+from steadyfleet_pipeline.clock.merge import END_OF_TIME, Merge
 from steadyfleet_pipeline.live.records import Mark
 from steadyfleet_pipeline.live.storage.journal import Beat, Rows, Table, source_name
 from steadyfleet_pipeline.reading.batch import Batch, concat

@@ -25,7 +25,7 @@ REASON = "absurd_time"
 Times = NDArray[np.int64]
 
 
-class Screen:
+class Jury:
     """Passes rows on in their order. Verdicts do not depend on how the rows are batched.
 
     An absurd row is rejected if `strict`, and otherwise passes with no time.
