@@ -47,6 +47,7 @@ def take_over(broker: str, log: Path, kills: int) -> None:
     print(
         f"Take-over of 100 fleets under 20,000 requests a second, {kills} kills:"
         f" median {statistics.median(seconds):.1f} s, worst {max(seconds):.1f} s"
+        f" ({', '.join(f'{each:.1f}' for each in seconds)})"
     )
 
 

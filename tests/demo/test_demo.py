@@ -83,6 +83,13 @@ def test_the_traffic_is_not_mixed_into_somebodys_own_topic(broker):
     assert read_json(broker, topic) == [own]
 
 
+def test_somebodys_own_file_is_not_overwritten(tmp_path):
+    file = tmp_path / "requests.jsonl"
+    file.write_text('{"node":"a"}\n')
+    assert "something else" in steadyfleet("demo", "--traffic-file", file, status=1).stderr
+    assert file.read_text() == '{"node":"a"}\n'
+
+
 def test_the_daily_rush_is_met_before_it_peaks(tmp_path):
     file, moves = tmp_path / "traffic.jsonl", tmp_path / "moves.jsonl"
     steadyfleet("demo", "--traffic-file", file, "--days", 15)

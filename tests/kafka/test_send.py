@@ -1,12 +1,14 @@
 """`steadyfleet send`, against a real broker."""
 
 import json
+import signal
 import socket
+import subprocess
 
 import pytest
 
-from support.command import steadyfleet
-from support.kafka import create_topic, read_committed, read_json, topics, unique
+from support.command import COMMAND, environment, steadyfleet
+from support.kafka import create_topic, read_committed, read_json, topics, unique, wait_until
 
 
 def send(broker, topic, *words, **options):
@@ -46,6 +48,19 @@ def test_speed_keeps_the_recorded_gaps(broker):
     # Only "not too early" is certain on a busy machine.
     assert second - first >= 450
     assert third - first >= 1450
+
+
+def test_ctrl_c_says_how_far_it_got(broker, tmp_path):
+    topic, file = create_topic(broker), tmp_path / "slow.jsonl"
+    file.write_text(lines({"node": "a", "time": f"2024-01-01T0{h}:00:00Z"} for h in (0, 0, 1)))
+    words = [*COMMAND, "send", file, "--broker", broker, "--topic", topic, "--speed", "1"]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=environment()) as sending:
+        try:
+            wait_until(lambda: len(read_json(broker, topic)) == 2)
+        finally:
+            sending.send_signal(signal.SIGINT)
+        assert "Rows written: 2." in sending.stderr.read()
+    assert sending.returncode == 130
 
 
 def test_a_dump_keeps_its_keys_and_headers(broker):

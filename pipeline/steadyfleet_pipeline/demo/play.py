@@ -72,7 +72,12 @@ async def _last_time(connection: Connection, topic: str) -> int | None:
 def write_file(path: Path, days: int) -> int:
     """Write the first days as JSON Lines. Returns the number of requests."""
     count = 0
+    first = traffic.requests(traffic.FIRST_HOUR)[0][1]
     try:
+        if path.is_file():
+            with path.open("rb") as old:
+                if old.read(len(first)) not in (b"", first):
+                    raise Failure(f"{path} holds something else. Remove it, or name another file.")
         with path.open("wb") as file:
             for hour in range(traffic.FIRST_HOUR, traffic.FIRST_HOUR + 24 * days):
                 lines = [value + b"\n" for _, value in traffic.requests(hour)]

@@ -68,10 +68,10 @@ class Writer:
         await self._acknowledged()
 
     async def _acknowledged(self) -> None:
-        under_way, self._under_way = self._under_way, []
-        if not under_way:
+        if not self._under_way:
             return
-        await asyncio.wait([sent for sent, _ in under_way], timeout=PATIENCE_SECONDS)
+        await asyncio.wait([sent for sent, _ in self._under_way], timeout=PATIENCE_SECONDS)
+        under_way, self._under_way = self._under_way, []
         failures = []
         for sent, count in under_way:
             if not sent.done():
