@@ -7,6 +7,7 @@ to the machine.
 """
 
 import argparse
+import contextlib
 import math
 import random
 import shutil
@@ -63,15 +64,17 @@ class Soak:
         self.workers[victim] = self.start(victim)
 
     def stop(self, victim: int) -> None:
-        self.up(self.workers[victim])
+        self.up(victim)
         status = self.workers[victim].stop()
         assert status == 0, f"SIGTERM ended worker {victim} with {status}"
         self.workers[victim] = self.start(victim)
 
     def pause(self, victim: int, seconds: float | None = None) -> None:
-        self.workers[victim].freeze()
-        time.sleep(seconds or self.random.uniform(0.3, 2.5))
-        self.workers[victim].thaw()
+        worker, seconds = self.alive(victim), seconds or self.random.uniform(0.3, 2.5)
+        with contextlib.suppress(ProcessLookupError):
+            worker.freeze()
+            time.sleep(seconds)
+            worker.thaw()
 
     def freeze(self, victim: int) -> None:
         self.pause(victim, SESSION_SECONDS + self.random.uniform(0, 4))
@@ -87,17 +90,27 @@ class Soak:
             self.kill(victim)
 
     def restart_broker(self, _: int, crash: bool = False) -> None:
-        # A worker that finds no broker as it starts says so and exits, as it should.
-        for worker in self.workers:
-            self.up(worker)
         (self.kafka.kill if crash else self.kafka.stop)()
         self.kafka.start()
 
     def kill_broker(self, victim: int) -> None:
         self.restart_broker(victim, crash=True)
 
-    def up(self, worker: Worker) -> None:
-        worker.wait_for(lambda: worker.get("/readyz")[0] == 200, "a worker", PATIENCE_SECONDS)
+    def alive(self, number: int) -> Worker:
+        """A worker may end by itself only if Kafka fails it as it starts. It is then restarted."""
+        worker = self.workers[number]
+        if worker.status() is not None:
+            said = worker.output()
+            assert worker.status() == 1 and "Kafka at" in said and "Metrics," not in said, said[
+                -999:
+            ]
+            self.workers[number] = self.start(number)
+        return self.workers[number]
+
+    def up(self, number: int) -> None:
+        wait_until(
+            lambda: self.alive(number).get("/readyz")[0] == 200, "a worker", PATIENCE_SECONDS
+        )
 
     def recover(self, load: Load) -> None:
         """Wait until every fleet has counted all that was sent to it up to now."""
@@ -105,13 +118,13 @@ class Soak:
         recovered = set()
 
         def enough() -> bool:
-            for number, worker in enumerate(self.workers):
-                assert worker.status() is None, f"worker {number} ended by itself"
+            for worker in map(self.alive, range(len(self.workers))):
                 for sample in worker.samples("steadyfleet_requests_total"):
                     fleet = sample.labels["fleet"]
                     if fleet in sent and sample.value >= sent[fleet]:
                         recovered.add(fleet)
-                self.largest = max(self.largest, psutil.Process(worker.pid).memory_info().rss)
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    self.largest = max(self.largest, psutil.Process(worker.pid).memory_info().rss)
             return len(recovered) == len(sent)
 
         wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS, pause=0.3)
@@ -130,10 +143,11 @@ class Soak:
             line = f"{seconds:6.0f} s {load.sent:>12,} sent  {done + 1:3} {fault} ({victim})"
             print(line, flush=True)
             getattr(self, fault)(victim)
-            # One fault in four is followed by the next in the middle of its recovery.
-            if self.random.random() < 0.75:
+            # Two faults in five are followed by the next in the middle of their recovery.
+            if self.random.random() < 0.6:
                 self.recover(load)
             time.sleep(self.random.uniform(0, 0.5))
+        self.recover(load)
         return Counter(faults)
 
 
