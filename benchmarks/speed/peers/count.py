@@ -126,7 +126,9 @@ def relay(broker: str, topic: str) -> None:
                 auto_offset_reset="earliest",
                 isolation_level="read_committed",
             ) as consumer,
-            AIOKafkaProducer(bootstrap_servers=broker, transactional_id=topic) as producer,
+            AIOKafkaProducer(
+                bootstrap_servers=broker, transactional_id=topic, retry_backoff_ms=50
+            ) as producer,
         ):
             while True:
                 if found := await consumer.getmany(timeout_ms=100):
