@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_STALL_MS = 60_000
 RETRY_SECONDS = 1
+COLLECT_SECONDS = 1
 STOP_SECONDS = 3
 """How long intake gets to finish. The placer gets more, for its last snapshot."""
 
@@ -75,7 +76,6 @@ class Worker:
         intake = IntakeService(setup, self._layout.partitions, vitals)
         placer = PlacerService(setup, self._layout, vitals)
         await placer.agent.start()
-        _tame_the_collector()
         self._started = True
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -85,6 +85,7 @@ class Worker:
                     tasks.create_task(self._keep("feedback", intake.feedback.session, Stage())),
                     tasks.create_task(intake.rejects.run()),
                     tasks.create_task(self._watch_broker()),
+                    tasks.create_task(collect_garbage()),
                 ]
                 await self._stop.wait()
                 log.info("Stopping.")
@@ -158,8 +159,15 @@ def _first(error: Exception) -> Exception:
     return min(map(_first, error.exceptions), key=may_pass)
 
 
-def _tame_the_collector() -> None:
-    """A fetch makes tens of thousands of objects and no cycles. Searching them is wasted time."""
+async def collect_garbage() -> None:
+    """Collect by the clock instead of by the count of objects.
+
+    A fetch makes tens of thousands of objects and no cycles, so searching them is wasted time. But
+    the few cycles that clients do leave hold whole fetches, which no count of objects would notice.
+    """
     gc.collect()
     gc.freeze()
     gc.set_threshold(200_000, 2, 2)
+    while True:
+        await asyncio.sleep(COLLECT_SECONDS)
+        gc.collect()
