@@ -311,6 +311,15 @@ def test_a_deposed_leaders_stale_end_repeats_no_move():
     assert rig.moves() == moves
 
 
+def test_a_successors_moves_are_not_reported_as_a_torn_transaction(caplog):
+    rig = busy()
+    rig.log.append("moves", b'{"fleet": "f", "seq": 99}', b"f")
+    rig.restart()
+    assert "torn" not in caplog.text
+    rig.send([])
+    assert "torn" in caplog.text
+
+
 def spoil(log, how):
     log.logs["state"] = [how(record) for record in log.logs["state"]]
 

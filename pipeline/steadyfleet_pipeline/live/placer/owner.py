@@ -66,6 +66,7 @@ class Owner:
         self._saved_offset: int | None = None
         self._era = -1
         self._ahead: dict[str, int] = {}
+        self._torn = False
 
     async def take_over(self, on_progress: Callable[[], None] = lambda: None) -> None:
         """Confirm, fence, and only then read, so that nothing is published behind our back.
@@ -79,6 +80,7 @@ class Owner:
         recovery = Recovery(self._reader, terms, self._where, on_progress)
         self.shard = await recovery.run(fence)
         self._ahead = recovery.ahead
+        self._torn = bool(recovery.checkpoint and recovery.ahead != recovery.checkpoint.ahead)
         if recovery.checkpoint and not recovery.altered:
             self._saved_offset, self._era = -1, recovery.checkpoint.era
             self._saving.done_at = terms.now()
@@ -145,6 +147,9 @@ class Owner:
         await self._writer.send(moves)  # 3
         await self._writer.send(rest)  # 4
         await self._writer.commit()  # 5
+        if self._torn:  # Only now is it sure that those moves were not a successor's.
+            self._torn = False
+            log.warning("%s: a transaction was torn. Its moves are not repeated.", self._where)
         return committed
 
     def _prepare(self, snapshot: bool) -> tuple[Committed, Iterable[Outgoing], Iterable[Outgoing]]:

@@ -161,8 +161,6 @@ class Recovery:
                     self.ahead[move.fleet] = max(move.seq, self.ahead.get(move.fleet, 0))
             if whole and far_enough:
                 break
-        if self.ahead != checkpoint.ahead:
-            log.warning("%s: a transaction was torn. Its moves are not repeated.", self._where)
 
     async def _has_moves(self) -> bool:
         async for records, _ in backwards(self._reader, "moves"):
