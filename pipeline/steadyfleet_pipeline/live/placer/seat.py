@@ -44,7 +44,7 @@ class Seat:
         self._setup, self._terms, self._vitals, self._consumer = setup, terms, vitals, consumer
         self._name = f"{where.topic}[{where.partition}]"
         self._wake = asyncio.Event()
-        self._busy = self._leaving = False
+        self._busy = self._leaving = self._evicted = False
         self.committed = -1
         self.stride = 4
         """How many entries to fold at once, before a commit gets its turn."""
@@ -77,6 +77,16 @@ class Seat:
         """Make `serve` end, after a last snapshot."""
         self._leaving = True
         self._wake.set()
+
+    def evict(self, task: asyncio.Task[None]) -> None:
+        """End `serve`, which runs as this task, and publish nothing more.
+
+        Cancelling is not enough. A timeout that falls due at the same moment swallows it, and the
+        seat would go on fencing its successor.
+        """
+        self._evicted, self.assigned = True, False
+        self.leave()
+        task.cancel()
 
     def vitals(self) -> ShardVitals:
         held = self.owner.held if self.owner else 0
@@ -137,7 +147,7 @@ class Seat:
             if committed.offset != self.committed or self.lag() == 0:
                 self._progressed()
             self.committed = committed.offset
-        if owner.shard.offset:
+        if owner.shard.offset and not self._evicted:
             await owner.commit(snapshot=True)
 
     def _progressed(self) -> None:

@@ -89,11 +89,15 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                     consumer.subscribe([setup.topics.journal], listener=self)
                     hints = self._tasks.create_task(self._commit_hints())
                     await self._pump()
+                except BaseException:
+                    for seat, task in self._seats.values():
+                        seat.evict(task)
+                    raise
                 finally:
                     self._tasks = None
                 hints.cancel()
                 for seat, task in self._seats.values():
-                    seat.leave() if seat.owner else task.cancel()
+                    seat.leave() if seat.owner else seat.evict(task)
         finally:
             self._seats, self._vitals.shards, stage.waiting = {}, {}, "is between sessions"
 
@@ -108,7 +112,8 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
             return
         self._assigned = sorted(assigned)
         for where in self._seats.keys() - assigned:
-            self._seats.pop(where)[1].cancel()
+            seat, task = self._seats.pop(where)
+            seat.evict(task)
         for where in self._assigned:
             if where not in self._seats:
                 seat = Seat(self._setup, self._terms, self._vitals, self._consumer, where)
