@@ -2,13 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Iterator
 
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from steadyfleet_pipeline.clock.timeline import Timeline
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.kafka.connection import Connection
+from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
@@ -17,8 +18,6 @@ from steadyfleet_pipeline.settings.kafka_options import brokers, topic_name
 SCHEME = "kafka://"
 MAX_RECORDS = 50_000
 STALL_SECONDS = 60
-
-Progress = Callable[[int, int | None], None]
 
 
 def parse_url(url: str) -> tuple[str, str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from steadyfleet import NO_TIME
 from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch, Note, empty
 from steadyfleet_pipeline.reading.chunk import Chunk
 from steadyfleet_pipeline.reading.convert import SMALL_TIMES, Converter
@@ -17,7 +18,6 @@ from steadyfleet_pipeline.reading.files.source import Source, name_of, opened, s
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
 
-Progress = Callable[[int, int | None], None]
 Convert = Callable[[Converter, Chunk], Batch]
 
 GIVE_UP_AFTER = 100_000

@@ -11,12 +11,13 @@ import msgspec
 import numpy as np
 
 from steadyfleet import NO_TIME
+from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.chunk import Chunk, Whole
 from steadyfleet_pipeline.reading.convert import Converter
 from steadyfleet_pipeline.reading.fields import TIMESTAMP, lookup, matches
 from steadyfleet_pipeline.reading.files.ordering import Shelf
-from steadyfleet_pipeline.reading.files.reader import DOUBTS, Progress, in_time_order
+from steadyfleet_pipeline.reading.files.reader import DOUBTS, in_time_order
 from steadyfleet_pipeline.reading.records.decoder import encoded
 from steadyfleet_pipeline.reading.records.payload import document_of, layers_of
 from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
