@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import numpy as np
 
-from steadyfleet._units import duration_ms
+from steadyfleet._settings.units import duration_ms
 from steadyfleet.compare import Score
 from steadyfleet_pipeline.compare.tune.search import rival_settings
 from steadyfleet_pipeline.compare.verdict import HINDSIGHT, beats, kind, percent

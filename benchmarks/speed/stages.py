@@ -14,8 +14,8 @@ from benchmarks.speed.live import PARTITIONS, Rig
 from benchmarks.speed.measure import Bench, figure, report
 from benchmarks.speed.peers.count import decode
 from benchmarks.speed.traffic import START, Traffic
+from steadyfleet_pipeline.kafka import wire
 from steadyfleet_pipeline.kafka.embedded import Broker
-from steadyfleet_pipeline.live.intake import wire
 from steadyfleet_pipeline.live.intake.intake import Intake
 from steadyfleet_pipeline.live.intake.position import Position
 from steadyfleet_pipeline.live.placer.shard import Shard

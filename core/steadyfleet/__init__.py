@@ -8,7 +8,7 @@ and commands go in, and moves come out.
 from steadyfleet._fleet import Fleet
 from steadyfleet._limits import NO_TIME
 from steadyfleet._records import Move, SettingsError, SnapshotError, Summary
-from steadyfleet._settings import Node, Settings
+from steadyfleet._settings.settings import Node, Settings
 
 __all__ = [
     "NO_TIME",

@@ -13,6 +13,14 @@ Array = TypeVar("Array", bound=NDArray[Any])
 ALL = slice(None)
 
 
+def in_order_of_appearance(codes: Ints, wanted: NDArray[np.bool_]) -> Ints:
+    """The distinct codes for which `wanted` is true, in the order in which each first appears."""
+    first = np.full(len(wanted), len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    distinct = (wanted & (first < len(codes))).nonzero()[0]
+    return distinct[first[distinct].argsort()]
+
+
 def padded(array: Array, size: int, fill: float = 0) -> Array:
     """The array with room for `size` nodes along its last axis."""
     if array.shape[-1] == size:

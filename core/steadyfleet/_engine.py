@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet._arrays import Floats, Ints
+from steadyfleet._arrays import Floats, Ints, in_order_of_appearance
 from steadyfleet._demand import demand_model
 from steadyfleet._demand.inflight import InFlight
 from steadyfleet._demand.slots import Rate, Timed
@@ -17,7 +17,8 @@ from steadyfleet._placement.pool import Pool
 from steadyfleet._placement.screen import Screen
 from steadyfleet._records import Reason
 from steadyfleet._requests import Requests
-from steadyfleet._rule import Rule, check_name
+from steadyfleet._settings.checks import check_name
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 _NEVER = 2**62
@@ -214,13 +215,11 @@ class Engine(Stateful):
             self._ids = self._look_up(names)
         ids = self._ids.take(requests.nodes)
         if len(ids) and ids.min() < 0:
-            first = np.full(len(names), len(ids))
-            np.minimum.at(first, requests.nodes, np.arange(len(ids)))
-            distinct = ((self._ids < 0) & (first < len(ids))).nonzero()[0]
-            new = dict.fromkeys(names[i] for i in distinct[first[distinct].argsort()].tolist())
+            unknown = in_order_of_appearance(requests.nodes, self._ids < 0)
+            new = [names[i] for i in unknown.tolist()]
             room = max(MAX_NODES - len(self.pool.names), 0)
-            self.add([name for name in new if name not in self.pool.index][:room])
-            self._ids[distinct] = self._look_up([names[i] for i in distinct.tolist()])
+            self.add([name for name in dict.fromkeys(new) if name not in self.pool.index][:room])
+            self._ids[unknown] = self._look_up(new)
             ids = self._ids.take(requests.nodes)
             requests.nodes = ids
             return self._without(requests, ids < 0, "too_many_nodes")

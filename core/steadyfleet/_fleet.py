@@ -15,8 +15,9 @@ from steadyfleet._placement.board import RESERVE
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._records import Move, Reason, SettingsError, SnapshotError, Summary
 from steadyfleet._requests import gather
-from steadyfleet._rule import Rule, check_name, check_placement, whole
-from steadyfleet._settings import CostFunction, Settings
+from steadyfleet._settings.checks import check_name, check_placement, whole
+from steadyfleet._settings.rule import Rule
+from steadyfleet._settings.settings import CostFunction, Settings, revised, rule_of
 
 
 class Fleet:
@@ -36,10 +37,10 @@ class Fleet:
 
     def __init__(self, settings: Settings, name: str = "default") -> None:
         self._settings = settings
-        self._engine = Engine(name, settings.rule)
+        self._engine = Engine(name, rule_of(settings))
         self._pool = self._engine.pool
-        self._engine.add(_named(settings.rule))
-        self._pool.x = self._pool.spread(settings.rule.placement)
+        self._engine.add(_named(rule_of(settings)))
+        self._pool.x = self._pool.spread(rule_of(settings).placement)
 
     @property
     def name(self) -> str:
@@ -153,10 +154,8 @@ class Fleet:
 
     def resize(self, servers: int) -> list[Move]:
         """Change k. New servers join the reserve; those that leave are the ones missed least."""
-        start = self._settings.placement
-        if sum(start.values()) > whole("servers", servers, 1) and not self._settings.charge_moves:
-            start = {}  # where the servers once started must not block a smaller pool
-        return self.configure(dataclasses.replace(self._settings, servers=servers, placement=start))
+        given = self._settings.to_dict() | {"servers": servers}
+        return self.configure(revised(given, self._settings.costs))
 
     def adopt(self, placement: Mapping[str, int]) -> list[Move]:
         """Take this as the placement. Unless the fleet is paused, the rule then goes on from it."""
@@ -176,7 +175,7 @@ class Fleet:
         Another demand model, interval or time zone cannot keep the demand counted so far. Such a
         change is refused unless `reset_demand` allows it.
         """
-        old, new = self._pool.rule, settings.rule
+        old, new = self._pool.rule, rule_of(settings)
         keeps = _demand_key(old) == _demand_key(new)
         if not keeps and not reset_demand:
             raise SettingsError(
@@ -194,7 +193,7 @@ class Fleet:
         self._engine.add(_named(new))
         return self._settle("command" if new.servers != old.servers else "limit")
 
-    def restate(self, placement: Mapping[str, int], moves: Mapping[str, int]) -> None:
+    def _restate(self, placement: Mapping[str, int], moves: Mapping[str, int]) -> None:
         """Overrule the fleet with a placement and move counts (by reason) that were published.
 
         After a crash, the requests since the last snapshot are fed again. Another version or

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.compare._policy import Pool
 from steadyfleet.compare._rivals.exchange import exchange
 from steadyfleet.compare._rivals.sharing import Sharing
@@ -27,9 +28,9 @@ def wishes(rule, rows, settings, window, target):
     """Each change in what a node's autoscaler wants, by the naive rule: (second, node, count)."""
     born, changes = rows[0][0] // 60 * 60, []
     for node in "abcd":
-        own = settings.rule.nodes.get(node)
+        own = rule_of(settings).nodes.get(node)
         limits = (own.min, min(own.max, settings.servers)) if own else (0, settings.servers)
-        per_replica = target * (own or settings.rule).capacity / 60
+        per_replica = target * (own or rule_of(settings)).capacity / 60
         before = settings.placement.get(node, 0)
         ticks = rule(by_second(rows, node), born, rows[-1][0], window, per_replica, before, *limits)
         for second, count in ticks:

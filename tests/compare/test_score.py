@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from steadyfleet import NO_TIME, Fleet, Node, Settings, SettingsError
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.compare import Change, CompareError, Comparison, Policy, _comparison
 from steadyfleet.compare._rivals import hindsight
 from support import scoring
@@ -121,7 +122,7 @@ def test_steadyfleet_and_never_move_are_scored_on_the_moves_of_a_plain_fleet(see
     share, starved = scoring.unserved(rows, settings.placement, as_changes(moves, first), **terms)
     ours = found["steadyfleet"]
     assert (ours.moves, ours.unserved, ours.starved) == (len(moves), pytest.approx(share), starved)
-    assert ours.worst_gap < settings.rule.beta
+    assert ours.worst_gap < rule_of(settings).beta
 
     filling = as_changes(itertools.takewhile(lambda move: move.source is None, moves), first)
     share, _ = scoring.unserved(rows, settings.placement, filling, **terms)

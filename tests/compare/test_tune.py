@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from steadyfleet import Settings
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.compare import Score
 from steadyfleet_pipeline.cli import run
 from steadyfleet_pipeline.cli.main import _Parser
@@ -31,7 +32,7 @@ def landscape(candidates):
     """Weekly profiles serve best. β trades moves for unserved, and servers lower both shares."""
     found = []
     for each in candidates:
-        rule = each.applied_to(BASE).rule
+        rule = rule_of(each.applied_to(BASE))
         slack = float(rule.beta * rule.alpha**9)
         unserved = (2 if each.demand == "seasonal:7d" else 3) / each.servers + slack / 2000
         found.append(outcome(math.ceil(9000 / slack), unserved, 3 * unserved))
@@ -45,7 +46,7 @@ def search(goal, fixed=(), base=BASE):
 def test_with_no_budget_moves_are_made_until_they_buy_next_to_nothing():
     pick = search(Goal()).settings(40)
     # The least is 5.05% at β = 1, and 3% more than that allows β up to 4.03.
-    assert (pick.demand, pick.applied_to(BASE).rule.beta) == ("seasonal:7d", 4)
+    assert (pick.demand, rule_of(pick.applied_to(BASE)).beta) == ("seasonal:7d", 4)
 
 
 @pytest.mark.parametrize("daily", [100, 7, Fraction(1, 3)])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
-from steadyfleet._placement.conformance import check
-from steadyfleet._placement.costs import FORMULAS
+from steadyfleet._settings.conformance import check
+from steadyfleet._settings.costs import FORMULAS
 from support.cases import shifting
 from support.oracle import SIGMA
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from steadyfleet import Fleet, Settings, SettingsError
-from steadyfleet._units import duration_ms
+from steadyfleet._settings.units import duration_ms
 
 SCENARIOS = sorted((Path(__file__).parent / "scenarios").glob("*.txt"))
 

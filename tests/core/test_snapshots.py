@@ -75,7 +75,7 @@ def test_any_name_survives():
 def test_published_facts_overrule_the_fleet():
     fleet = Fleet(Settings(servers=2, cost="coverage", alpha=1, beta=5))
     fleet.feed(["a", "b"], [9, 9])
-    fleet.restate({"a": 1, "c": 1}, {"bound": 3})
+    fleet._restate({"a": 1, "c": 1}, {"bound": 3})
     assert (fleet.placement, fleet.moves) == ({"a": 1, "c": 1}, 3)
     (move,) = fleet.request("a")
     assert (move.seq, move.source, move.target) == (4, "c", "b")

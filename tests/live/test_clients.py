@@ -6,10 +6,11 @@ import random
 import pytest
 from aiokafka import TopicPartition, errors
 
+from steadyfleet_pipeline.kafka.clients import discard, own_cancels_only
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.kafka.embedded import Broker
 from steadyfleet_pipeline.kafka.writer import ensure_topic
-from steadyfleet_pipeline.live.storage.kafka import KafkaWriter, discard, own_cancels_only
+from steadyfleet_pipeline.live.storage.kafka import KafkaWriter
 from steadyfleet_pipeline.live.storage.log import Outgoing
 from steadyfleet_pipeline.live.storage.topics import Topics
 from support.kafka import create_topic, unique

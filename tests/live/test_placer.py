@@ -210,6 +210,21 @@ def test_a_restart_changes_only_the_settings_that_differ_from_the_last_start():
     assert sum(before[node] - n for node, n in rig.summary().placement.items()) == 1
 
 
+@pytest.mark.parametrize(
+    ("first", "change", "start"),
+    [
+        ({"charge_moves": True}, {"beta": 7}, {"us": 3}),
+        ({"charge_moves": True}, {"placement": {"eu": 2}}, {"eu": 2}),
+        ({}, {"servers": 2, "placement": {}}, {}),
+    ],
+)
+def test_a_restart_keeps_the_placement_by_which_moves_are_charged(first, change, start):
+    before = replace(PLAIN, placement={"us": 3}, **first)
+    rig = Rig(before)
+    assert rig.plan(replace(before, **change)).refusal is None
+    assert rig.owner.shard.fleets["f"].settings.placement == start
+
+
 def test_a_change_that_cannot_keep_the_demand_says_so_first():
     rig = busy()
     assert "cannot keep the demand" in rig.plan(WINDOW).refusal

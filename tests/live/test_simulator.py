@@ -1,6 +1,8 @@
 """SIMULATOR_RUNS=100000 runs longer, and SIMULATOR_SEED=17 repeats one run."""
 
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
@@ -10,13 +12,13 @@ from support import memory_log
 from support.simulator import simulate
 
 SEED = os.environ.get("SIMULATOR_SEED")
-SEEDS = [int(SEED)] if SEED else range(int(os.environ.get("SIMULATOR_RUNS", "1000")))
+SEEDS = [int(SEED)] if SEED else range(int(os.environ.get("SIMULATOR_RUNS", "2000")))
 
 
 @pytest.mark.timeout(0)
 def test_no_run_of_faults_loses_a_request_or_repeats_a_move():
-    for seed in SEEDS:
-        simulate(seed)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as cores:
+        assert len(list(cores.map(simulate, SEEDS, chunksize=50))) == len(SEEDS)
 
 
 def caught(symptom):

@@ -1,35 +1,19 @@
 """The whole `apply` command, from shadow mode to live and back, as docs/going-live.md has it."""
 
-import contextlib
 import json
 import re
 import sys
 
-import pytest
 import yaml
 
-from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.kafka.embedded import HOST, free_port
 from support import prometheus
 from support.command import COMMAND, steadyfleet
 from support.kafka import create_topic, produce, unique, wait_until
-from support.programs import DEPLOY, isolated, program
+from support.programs import DEPLOY, program
 
 SERVERS = 24
 """Of the demo, and of deploy/kubernetes/steadyfleet.toml."""
-
-
-@pytest.fixture
-def start(tmp_path):
-    """Starts a process, and ends it after the test."""
-    with contextlib.ExitStack() as stack:
-
-        def started(*words, **env):
-            child = Child(list(map(str, words)), tmp_path / unique("log"), env=isolated(**env))
-            stack.callback(lambda: print(words[:4], child.stop(10), child.output()[-3000:]))
-            return child
-
-        yield started
 
 
 def as_deployed(start, component, **env):

@@ -9,6 +9,7 @@ from fractions import Fraction
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper import TooLarge, combined_adversary, moves_adversary, offline_optimum
 
 
@@ -19,7 +20,7 @@ def optimum(demand, servers):
 def keeps_2(settings, demand, covered):
     cost = sum(y for node, y in demand.items() if node not in covered)
     best = optimum(demand, settings.servers)
-    return cost == best or cost < settings.rule.alpha * best + settings.rule.beta
+    return cost == best or cost < rule_of(settings).alpha * best + rule_of(settings).beta
 
 
 class Eager:

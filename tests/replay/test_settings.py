@@ -81,11 +81,11 @@ def test_a_wrong_file_says_where_and_what(tmp_path, text, message):
 
 def test_changes_set_and_unset():
     before = Settings(servers=4, beta=9, placement={"a": 4})
-    after = changed(before, {"servers": "3", "beta": "", "nodes.v1.5.max": "2"}, {})
+    after = changed(before, {"servers": "3", "beta": "", "nodes.v1.5.max": "2"})
     assert after == Settings(servers=3, nodes={"v1.5": Node(max=2)})
     for changes in ({"bta": "1"}, {"servers": ""}, {"placement": "a=1"}, {"cost": "os:system"}):
         with pytest.raises(SettingsError):
-            changed(before, changes, {})
+            changed(before, changes)
 
 
 def test_no_two_options_share_a_name():

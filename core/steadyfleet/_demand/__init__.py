@@ -4,7 +4,7 @@ from steadyfleet._demand.forecast import Auto, Decay, Seasonal
 from steadyfleet._demand.inflight import InFlight
 from steadyfleet._demand.tally import Tally
 from steadyfleet._demand.window import Window
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 
 _MODELS: dict[str, type[Tally]] = {
     "permanent": Tally,

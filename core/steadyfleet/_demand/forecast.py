@@ -8,9 +8,9 @@ import numpy as np
 from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._demand.means import Profile, Recent
 from steadyfleet._demand.slots import Rate
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
+from steadyfleet._settings.units import DAY, WEEK
 from steadyfleet._snapshot import Names
-from steadyfleet._units import DAY, WEEK
 
 _LONG = 256
 _HALF_LIVES = (1, 4, 16, 64, _LONG)

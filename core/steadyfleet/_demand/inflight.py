@@ -10,7 +10,7 @@ from steadyfleet._arrays import Floats, Ints
 from steadyfleet._demand.slots import Timed
 from steadyfleet._limits import MAX_IN_FLIGHT
 from steadyfleet._requests import Requests
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names
 
 _IDLE_INTERVALS = 64

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._limits import MAX_TIME, MIN_TIME
+from steadyfleet._settings.units import DAY, WEEK
 from steadyfleet._snapshot import Names, Stateful
-from steadyfleet._units import DAY, WEEK
 
 
 class Recent(Stateful):

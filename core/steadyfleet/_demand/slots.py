@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from steadyfleet._arrays import ALL, Floats, Index, Ints, padded
 from steadyfleet._demand.tally import Tally
 from steadyfleet._requests import Requests
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
+from steadyfleet._settings.units import HOUR, WEEK
 from steadyfleet._snapshot import Names
-from steadyfleet._units import HOUR, WEEK
 
 _NOISE_MEMORY = 0.5 ** (1 / 64)
 """φ has a half-life of 64 slots."""

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from steadyfleet._arrays import ALL, Floats, Index, Ints, padded
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 _EXACT = 2.0**53
@@ -33,6 +33,8 @@ class Tally(Stateful):
 
     def totals(self, nodes: Ints, weights: Floats | None) -> Floats:
         """Every node's count after these requests, none of which is negative."""
+        if weights is None and _are_whole(self.count, len(nodes)):
+            return self.count + np.bincount(nodes, minlength=len(self.count))
         count = self.count.copy()
         # Unlike `bincount`, this adds in order, so a batch's edges leave no trace in the rounding.
         np.add.at(count, nodes, 1.0 if weights is None else weights)
@@ -51,16 +53,19 @@ class Tally(Stateful):
         np.not_equal(grouped[1:], grouped[:-1], out=opens[1:])
         earlier = np.empty(size, np.int64)
         earlier[order[1:]] = order[:-1]
-        earlier[order[opens]] = -1
+        firsts = opens.nonzero()[0]
+        earlier[order[firsts]] = -1
 
-        start = self.count[grouped]
-        steps = np.ones(size) if weights is None else weights[order]
-        if _are_whole(start) and (weights is None or (_are_whole(steps) and steps.min() >= 0)):
-            sums = steps.cumsum()
-            if sums[-1] + start.max() < _EXACT:  # whole numbers add up alike in any order
-                counts = np.empty(size)
-                counts[order] = start + sums - np.maximum.accumulate((sums - steps) * opens)
-                return counts, earlier
+        start = self.count[grouped[firsts]]
+        if weights is None:
+            sums, whole = np.arange(size + 1.0), True
+        else:
+            sums = np.concatenate(([0], weights[order].cumsum()))
+            whole = _are_whole(weights) and weights.min() >= 0
+        if whole and _are_whole(start, sums[-1]):
+            counts = np.empty(size)
+            counts[order] = (start - sums[firsts])[opens.cumsum() - 1] + sums[1:]
+            return counts, earlier
         one_by_one = self.count[nodes].tolist()
         amounts = [1.0] * size if weights is None else weights.tolist()
         for row, (before, weight) in enumerate(zip(earlier.tolist(), amounts, strict=True)):
@@ -70,5 +75,6 @@ class Tally(Stateful):
         return np.array(one_by_one), earlier
 
 
-def _are_whole(values: Floats) -> bool:
-    return bool((values == np.floor(values)).all())
+def _are_whole(values: Floats, plus: float = 0) -> bool:
+    """Whole numbers add up alike in any order, while floats have room for them and `plus` more."""
+    return bool((values == np.floor(values)).all() and values.max() + plus < _EXACT)

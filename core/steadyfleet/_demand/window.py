@@ -7,7 +7,7 @@ import numpy as np
 
 from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._demand.slots import Rate
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names
 
 _FEWEST_SLOTS = 12

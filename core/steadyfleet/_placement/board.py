@@ -15,8 +15,6 @@ RESERVE = -1
 ULP = 2.0**-50
 """A cost computed in floats is off by less than this share of its size."""
 
-_AROUND = np.array([[-1], [0], [1]])
-
 
 class Board:
     """Holds what each node costs, would gain from one more server, and would lose with one less.
@@ -29,9 +27,8 @@ class Board:
         self.terms = terms
         self.names = names
         self.x = x.copy()
-        self.y = y
         self.reserve = terms.servers - int(x.sum())
-        self.blur = terms.blur(y)
+        self._take(y)
         self.cost, self.gain, self.loss = self._margins(ALL)
         self.total = float(self.cost.sum())
         """S."""
@@ -50,7 +47,7 @@ class Board:
         """
         twin, old = object.__new__(Board), len(self.y)
         twin.terms, twin.names, twin.reserve = terms, self.names, self.reserve
-        twin.y, twin.blur = y, terms.blur(y)
+        twin._take(y)
         twin.x, twin.cost = padded(self.x, len(y)).copy(), padded(self.cost, len(y)).copy()
         twin.gain, twin.loss = padded(self.gain, len(y)).copy(), padded(self.loss, len(y)).copy()
         twin._update(np.concatenate(((y[:old] != self.y).nonzero()[0], np.arange(old, len(y)))))
@@ -63,8 +60,11 @@ class Board:
         self._update(nodes)
 
     def move(self, source: int, target: int) -> None:
-        steps = [(node, by) for node, by in ((source, -1), (target, 1)) if node != RESERVE]
-        self.shift(*np.array(steps).T)
+        for node, by in ((source, -1), (target, 1)):
+            if node != RESERVE:
+                self.x[node] += by
+                self.reserve -= by
+        self._update(np.array([node for node in (source, target) if node != RESERVE]))
 
     def within_limits(self) -> bool:
         return not ((self.x < self.terms.low) | (self.x > self.terms.high)).any()
@@ -107,9 +107,9 @@ class Board:
             return False
         return bool(self.terms.cost(np.zeros_like(self.x), self.y).sum() < 2.0**52)
 
-    @functools.cached_property
-    def total_blur(self) -> float:
-        return float(np.sum(self.blur))
+    def _take(self, y: Floats) -> None:
+        self.y, self.blur = y, self.terms.blur(y)
+        self.total_blur = self.blur if isinstance(self.blur, float) else float(self.blur.sum())
 
     def _update(self, nodes: Ints) -> None:
         self.cost[nodes], self.gain[nodes], self.loss[nodes] = self._margins(nodes)
@@ -117,10 +117,8 @@ class Board:
 
     def _margins(self, at: Index) -> tuple[Floats, Floats, Floats]:
         x = self.x[at]
-        rows = x + _AROUND
-        np.maximum(rows[0], 0, out=rows[0])
         full = x >= self.terms.high[at]
-        rows[2] -= full
+        rows = np.array((x - (x > 0), x, x + ~full), float)
         fewer, cost, more = self.terms.cost(rows, self.y[at], at)
         gain, loss = cost - more, fewer - cost
         gain[full] = -np.inf

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from steadyfleet._arrays import Ints
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 

@@ -11,7 +11,7 @@ from steadyfleet._placement.controls import Controls
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
 from steadyfleet._records import Move, Reason
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 _FEW_NODES = 500

@@ -15,11 +15,10 @@ from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
-from steadyfleet._rule import Rule
+from steadyfleet._settings.rule import Rule
 
 _NODE_MARGIN = 2.0**-44
 _SUM_MARGIN = 1 - 1e-9
-_STEPS = np.array([[0], [-1], [0], [1], [2]])
 
 
 class Screen:
@@ -35,9 +34,11 @@ class Screen:
         # As things stand, each node's minimum is at the optimum, unless rounding hides a better.
         self._cost = board.cost.copy()
         self._gap = board.cost - best.cost
-        margin = _NODE_MARGIN * (board.cost + best.cost + (price + best.blur))
-        np.add(self._gap, margin, out=self._gap, where=self._x != self._best)
-        unclear = (np.maximum(best.gain - price, price - best.loss) > -margin).nonzero()[0]
+        differ = (board.x != best.x).nonzero()[0]
+        sizes = (board.cost + best.cost + board.blur)[differ]
+        self._gap[differ] += _NODE_MARGIN * (sizes + price)
+        margin = _NODE_MARGIN * (board.total + best.total + price + board.total_blur)
+        unclear = ((best.gain > price - margin) | (best.loss < price + margin)).nonzero()[0]
         if len(unclear):
             self._gap[unclear] = self._shares(board.y[unclear], unclear)[0]
 
@@ -67,10 +68,11 @@ class Screen:
         `earlier[i]`, or -1. After a doubt the screen is spent.
         """
         gap, cost = self._shares(y, nodes)
-        share = self._alpha * gap - self._lenience * cost
-        before = self._alpha * self._gap[nodes] - self._lenience * self._cost[nodes]
+        share, before = gap, self._gap[nodes]
+        if ratio := self._lenience / self._alpha:
+            share, before = share - ratio * cost, before - ratio * self._cost[nodes]
         rise = (share - np.where(earlier < 0, before, share[earlier])).cumsum()
-        doubts = rise > self._slack()
+        doubts = rise > self._slack() / self._alpha
         if doubts[first := int(doubts.argmax())]:
             return first
         self._gap[nodes], self._cost[nodes] = gap, cost  # of repeated nodes, the last one stays
@@ -85,24 +87,27 @@ class Screen:
         The minimum in L is not searched for. It lies near the last optimum z, and by (6) no server
         further from z is worth more than the nearest ones.
         """
-        terms, price, z = self._terms, self._price, self._best[at]
-        low, high = terms.low[at], terms.high[at]
-        rows = np.minimum(np.maximum(z + _STEPS, low), high)
-        rows[0] = self._x[at]
+        terms, price = self._terms, self._price
+        # Counts as floats, since numpy is several times slower at mixing the two.
+        low, high = terms.low[at].astype(float), terms.high[at].astype(float)
+        x, fewer, z, one, two = rows = np.empty((5, len(at)))
+        x[:], z[:] = self._x[at], self._best[at]
+        np.maximum(z - 1, low, out=fewer)
+        np.minimum(z + 1, high, out=one)
+        np.minimum(z + 2, high, out=two)
         costs = terms.cost(rows, y, at)
         cost, best, more = costs[0], costs[2], costs[3]
         margin = _NODE_MARGIN * (cost + best + (price + terms.blur(y, at)))
         # By how much the last server is worth less than its price, and the next two are worth more.
-        surplus = costs[1:4] - costs[2:]
-        surplus -= price
-        surplus[0] *= -1
-        surplus += margin
+        last, first, second = surplus = costs[1:4] - costs[2:]
+        np.subtract(price + margin, last, out=last)
+        surplus[1:] -= price - margin
         np.maximum(surplus, 0, out=surplus)
-        further = high - rows[3]
+        further = high - one
         # Each server worth its price takes that much off the cost, which cannot fall below 0.
         if price > 1e-100:
-            further = np.minimum(further, more / price + 1)
-        gap = cost - best + margin * (rows[0] != z)
-        gap += surplus[0] * (z - low) + surplus[1] * (rows[3] - z)
-        gap += np.minimum(surplus[2] * further, more + margin)
+            further = np.minimum(further, more * (1 / price) + 1)
+        gap = cost - best + margin * (x != z)
+        gap += last * (z - low) + first * (one - z)
+        gap += np.minimum(second * further, more + margin)
         return gap, cost

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from steadyfleet._arrays import ALL, Floats, Index, Ints
-from steadyfleet._placement.costs import Tariff
-from steadyfleet._rule import Rule
+from steadyfleet._settings.costs import Tariff
+from steadyfleet._settings.rule import Rule
 
 
 class Terms:
@@ -54,7 +54,7 @@ class Terms:
         part._home = None if self._home is None else self._home[:count]
         return part
 
-    def cost(self, x: Ints, y: Floats, at: Index = ALL) -> Floats:
+    def cost(self, x: Ints | Floats, y: Floats, at: Index = ALL) -> Floats:
         """σ of the nodes `at`. x may have several rows, each with an item for each node."""
         costs: Floats
         if len(self._tariffs) == 1:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from steadyfleet import NO_TIME, Fleet, Move, Settings, SettingsError
 from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._requests import gather
-from steadyfleet._units import duration_ms
+from steadyfleet._settings.units import duration_ms
 from steadyfleet.compare._ledger import Ledger, Score, score
 from steadyfleet.compare._players import Player, follow
 from steadyfleet.compare._policy import CompareError, Period, Policy, totals

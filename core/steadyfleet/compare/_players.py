@@ -28,7 +28,7 @@ class Player:
         if answer is not None:
             self._enter(answer, period, scored_from)
         self._unclosed.append(period)
-        horizon = period.end - policy.foresight
+        horizon = period.end - policy._foresight
         while self._unclosed and (period.last or self._unclosed[0].end <= horizon):
             oldest = self._unclosed.popleft()
             ledger.close(oldest, oldest.start >= scored_from)
@@ -42,7 +42,7 @@ class Player:
 
     def _enter(self, changes: Iterable[Change], period: Period, scored_from: int) -> None:
         ledger, node_id = self.ledger, self._node_id
-        earliest = period.start - self.policy.foresight
+        earliest = period.start - self.policy._foresight
         now = earliest if self._time is None else max(earliest, self._time)
         if not isinstance(changes, Iterable):
             raise self._fault(f"returned {changes!r:.80}. Return a mapping, changes or None")

@@ -99,7 +99,7 @@ class Policy(ABC):
     """A way to place servers. An object serves one comparison, and may keep what state it likes."""
 
     name: str
-    foresight: int = 0
+    _foresight: int = 0
     """How far before a period's start it may date a change. Above 0, it knows the future."""
 
     @abstractmethod

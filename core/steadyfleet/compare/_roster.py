@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from steadyfleet import Fleet, SettingsError
-from steadyfleet._arrays import Floats, Ints, padded
+from steadyfleet._arrays import Floats, Ints, in_order_of_appearance, padded
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.terms import Terms
-from steadyfleet._rule import check_name
+from steadyfleet._settings.checks import check_name
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.compare._policy import CompareError, Pool
 
 MAX_SCORED_NODES = 1_000_000
@@ -67,7 +68,7 @@ class Roster:
     """Numbers nodes in the order in which they appear, so that none is known ahead of its time."""
 
     def __init__(self, fleet: Fleet) -> None:
-        rule = self._rule = fleet.settings.rule
+        rule = self._rule = rule_of(fleet.settings)
         if rule.demand == "inflight":
             raise SettingsError(
                 "the score counts requests in each interval, but under inflight demand the capacity"
@@ -103,8 +104,7 @@ class Roster:
         """Our numbers for indexes into `names`. `known` remembers them from call to call."""
         ours = known[nodes]
         if ours.min() < 0:
-            distinct, first = np.unique(nodes[ours < 0], return_index=True)
-            distinct = distinct[first.argsort()]
+            distinct = in_order_of_appearance(nodes, known < 0)
             new = [names[node] for node in distinct.tolist()]
             self._add(new)
             known[distinct] = [self._index[name] for name in new]

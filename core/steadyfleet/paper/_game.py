@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from steadyfleet import Settings, SettingsError
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._measures import distance
 from steadyfleet.paper._trace import TooLarge
 
@@ -76,7 +77,7 @@ class Ledger:
     """The requests so far, with the optimum and condition (2) that follow from them."""
 
     def __init__(self, settings: Settings, names: Iterable[str]) -> None:
-        self._rule = settings.rule
+        self._rule = rule_of(settings)
         self.requests = dict.fromkeys(names, 0)
         self._ranked = [0] * len(self.requests)
         self.total = 0
@@ -116,7 +117,7 @@ class Table:
         self, settings: Settings, nodes: int, rounds: int, policy: Callable[[Settings], Policy]
     ) -> None:
         _check(settings, nodes, rounds)
-        self.servers = settings.rule.servers
+        self.servers = rule_of(settings).servers
         self.names = [f"n{number:0{len(str(nodes))}}" for number in range(1, nodes + 1)]
         start = dict.fromkeys(self.names[: self.servers], 1)
         self._settings = replace(settings, cost="coverage", placement=start)
@@ -231,7 +232,7 @@ class Table:
 
 
 def _check(settings: Settings, nodes: int, rounds: int) -> None:
-    servers = settings.rule.servers
+    servers = rule_of(settings).servers
     plain = Settings(
         servers=servers,
         alpha=settings.alpha,

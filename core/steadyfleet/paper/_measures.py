@@ -11,6 +11,7 @@ from steadyfleet._placement.board import Board
 from steadyfleet._placement.optimum import Optimum
 from steadyfleet._placement.pool import Pool
 from steadyfleet._placement.terms import Terms
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._trace import starting_pool
 
 
@@ -59,7 +60,7 @@ class _Charged(Terms):
         vars(self).update(vars(terms))
         self._start = start
 
-    def cost(self, x: Ints, y: Floats, at: Index = ALL) -> Floats:
+    def cost(self, x: Ints | Floats, y: Floats, at: Index = ALL) -> Floats:
         costs: Floats = super().cost(x, y, at) + np.maximum(x - self._start[at], 0)
         return costs
 
@@ -67,7 +68,7 @@ class _Charged(Terms):
 def _at_start(fleet: Fleet) -> tuple[Pool, Board]:
     """The starting placement under the fleet's present demand, and under plain σ."""
     engine = fleet._engine
-    pool = starting_pool(replace(fleet.settings.rule, charge_moves=False), engine.pool.names)
+    pool = starting_pool(replace(rule_of(fleet.settings), charge_moves=False), engine.pool.names)
     demand = np.zeros(len(pool.names))
     demand[[pool.index[name] for name in engine.pool.names]] = engine.demand.demand()
     return pool, pool.board(demand, engine.demand.noise)

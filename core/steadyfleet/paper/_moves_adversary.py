@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from steadyfleet import Fleet, Settings
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._game import Game, Policy, Table
 
 
@@ -21,7 +22,7 @@ def moves_adversary(
     fails. The one for k > n/2 is played instead, and forces k moves a round.
     """
     table = Table(settings, nodes, rounds, policy)
-    has_slack = settings.rule.alpha > 1 or settings.rule.beta > 1
+    has_slack = rule_of(settings).alpha > 1 or rule_of(settings).beta > 1
     if table.servers <= nodes // 2 and has_slack:
         _few_servers(table, rounds, _first_level(settings, nodes))
     else:
@@ -31,7 +32,7 @@ def moves_adversary(
 
 def _first_level(settings: Settings, nodes: int) -> int:
     """The least level of the contested nodes at which (2) forgives being one request behind."""
-    rule = settings.rule
+    rule = rule_of(settings)
     if rule.beta > 1:
         return 0
     return int((1 - rule.beta) // ((rule.alpha - 1) * (nodes - rule.servers))) + 1

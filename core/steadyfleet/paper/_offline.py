@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from steadyfleet import Settings
 from steadyfleet._arrays import Floats, Ints
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._trace import TooLarge, Trace
 
 MAX_REQUESTS = 100_000
@@ -58,7 +59,7 @@ def offline_optimum(
     pool = trace.pool
     check_size(settings, len(trace.nodes), len(pool.names))
     placements = _placements(trace)
-    start = np.append(pool.x, settings.rule.servers - pool.x.sum())
+    start = np.append(pool.x, rule_of(settings).servers - pool.x.sum())
     paths, costs = _Paths(placements, start), _Costs(trace, placements)
     paths.close(costs.breaking())
     for node, weight in zip(trace.nodes.tolist(), trace.weights.tolist(), strict=True):
@@ -68,7 +69,7 @@ def offline_optimum(
     kept = ~costs.breaking()
     held, moves = placements[kept, :-1], paths.moves[kept]
     service = costs.terms.cost(held, costs.demand).sum(axis=1)
-    if settings.rule.charge_moves:
+    if rule_of(settings).charge_moves:
         service -= np.maximum(pool.x - held, 0).sum(axis=1)
     return Offline(int(moves.min()), float((moves + service).min()))
 
@@ -76,7 +77,7 @@ def offline_optimum(
 def check_size(settings: Settings, requests: int, nodes: int = 0) -> None:
     """Raise TooLarge for what can be told without the requests themselves."""
     for what, count, most in (
-        ("servers", settings.rule.servers, MAX_SERVERS),
+        ("servers", rule_of(settings).servers, MAX_SERVERS),
         ("nodes", nodes, MAX_NODES),
         ("requests", requests, MAX_REQUESTS),
     ):

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from steadyfleet import Settings, SettingsError
 from steadyfleet._placement.pool import Pool
 from steadyfleet._requests import gather
-from steadyfleet._rule import Rule, check_name
+from steadyfleet._settings.checks import check_name
+from steadyfleet._settings.rule import Rule
+from steadyfleet._settings.settings import rule_of
 
 
 class TooLarge(ValueError):
@@ -38,7 +40,7 @@ class Trace:
         requests, names = gather(nodes, weights, None, None, names, allow_ends=False)
         used = np.unique(requests.nodes)
         named = [check_name(names[number]) for number in used.tolist()]
-        self.pool = starting_pool(settings.rule, named)
+        self.pool = starting_pool(rule_of(settings), named)
         ids = np.array([self.pool.index[name] for name in named], np.int64)
         self.nodes = ids[used.searchsorted(requests.nodes)]
         self.weights = np.ones(len(requests)) if requests.weights is None else requests.weights
@@ -46,10 +48,10 @@ class Trace:
 
 def check_model(settings: Settings) -> None:
     """Raise SettingsError unless these settings are the paper's model, which has no clock."""
-    if settings.rule.timed:
+    if rule_of(settings).timed:
         raise SettingsError(
-            f"the paper's model has permanent demand, not {settings.rule.demand}."
+            f"the paper's model has permanent demand, not {rule_of(settings).demand}."
             " Set demand to permanent."
         )
-    if settings.rule.min_stay_ms:
+    if rule_of(settings).min_stay_ms:
         raise SettingsError("the paper's model has no min-stay. Leave it out.")

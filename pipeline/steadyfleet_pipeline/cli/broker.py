@@ -7,8 +7,7 @@ from pathlib import Path
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.settings.kafka_options import DEFAULT_PORT
-from steadyfleet_pipeline.settings.options import flag
-from steadyfleet_pipeline.settings.run_options import between
+from steadyfleet_pipeline.settings.options import between, flag
 
 EXAMPLES = """\
   steadyfleet broker

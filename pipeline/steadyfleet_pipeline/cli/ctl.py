@@ -9,8 +9,14 @@ from steadyfleet_pipeline.settings import config as configuration
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.fleet_options import FLEET_NAME
 from steadyfleet_pipeline.settings.kafka_options import KAFKA
-from steadyfleet_pipeline.settings.options import add_options, placement, suggestion
-from steadyfleet_pipeline.settings.run_options import GROUP, between, duration
+from steadyfleet_pipeline.settings.options import (
+    add_options,
+    between,
+    duration,
+    placement,
+    suggestion,
+)
+from steadyfleet_pipeline.settings.run_options import GROUP
 
 USAGE = "%(prog)s [--broker HOST:PORT] [OPTIONS] COMMAND"
 
@@ -117,7 +123,7 @@ async def _send(
 
     from steadyfleet_pipeline.kafka.connection import Connection
     from steadyfleet_pipeline.live.client import Client
-    from steadyfleet_pipeline.output.text import explain, figure, plain
+    from steadyfleet_pipeline.output.text import explain, figure, plain, settings_line
 
     fleet = config["fleet"]
     async with Client(Connection.from_config(config), config["group"]) as client:
@@ -135,7 +141,7 @@ async def _send(
     if rest := reply.moves - len(reply.first_moves):
         lines.append(f"  and {rest:,} more")
     if action == "set":
-        lines.append("Settings: " + " ".join(f"{k}={v}" for k, v in report.in_effect.items()))
+        lines.append(f"Settings: {settings_line(report.in_effect)}")
     if action == "drain" and not summary["demand"].get(arguments["node"]) and not reply.moves:
         lines.append("That node had no servers and no demand. Check its name.")
     held = [f"{node}={servers}" for node, servers in summary["placement"].items()]

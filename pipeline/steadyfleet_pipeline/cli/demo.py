@@ -9,8 +9,8 @@ from pathlib import Path
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
-from steadyfleet_pipeline.settings.options import add_options, flag, positive_number
-from steadyfleet_pipeline.settings.run_options import address, between
+from steadyfleet_pipeline.settings.options import add_options, between, flag, positive_number
+from steadyfleet_pipeline.settings.run_options import address
 
 EXAMPLES = """\
   steadyfleet demo

@@ -6,7 +6,7 @@ from steadyfleet_pipeline.settings.compare_options import COMPARE
 from steadyfleet_pipeline.settings.fleet_options import FLEET
 from steadyfleet_pipeline.settings.input_options import INPUT
 from steadyfleet_pipeline.settings.kafka_options import KAFKA
-from steadyfleet_pipeline.settings.options import add_options
+from steadyfleet_pipeline.settings.options import add_options, add_sources
 
 USAGE = "%(prog)s SOURCE... --servers K [OPTIONS]"
 EXAMPLES = """\
@@ -18,12 +18,7 @@ EXAMPLES = """\
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "sources",
-        metavar="SOURCE",
-        nargs="+",
-        help="files, - for standard input, or kafka://HOST:PORT/TOPIC",
-    )
+    add_sources(parser)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument("--moves", metavar="FILE", help="write each move as a line of JSON")
     parser.add_argument(

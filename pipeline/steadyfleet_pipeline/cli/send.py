@@ -7,8 +7,7 @@ from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.input_options import INPUT
 from steadyfleet_pipeline.settings.kafka_options import KAFKA, TOPIC, one_topic
-from steadyfleet_pipeline.settings.options import add_options, flag, positive_number
-from steadyfleet_pipeline.settings.run_options import between
+from steadyfleet_pipeline.settings.options import add_options, between, flag, positive_number
 
 USAGE = "%(prog)s FILE... --topic TOPIC [OPTIONS]"
 
@@ -42,11 +41,11 @@ def run(args: argparse.Namespace) -> None:
     import itertools
 
     from steadyfleet_pipeline.kafka.connection import Connection
-    from steadyfleet_pipeline.kafka.send import send_rows
     from steadyfleet_pipeline.kafka.writer import ensure_topic
     from steadyfleet_pipeline.reading.files import read_rows
     from steadyfleet_pipeline.reading.rejections import Rejections
     from steadyfleet_pipeline.reading.rules import Rules
+    from steadyfleet_pipeline.replay.send import send_rows
 
     config = load(args)
     topic = one_topic(config)

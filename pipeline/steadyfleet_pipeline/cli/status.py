@@ -36,7 +36,7 @@ async def _show(config: Config, as_json: bool) -> None:
 
     from steadyfleet_pipeline.kafka.connection import Connection
     from steadyfleet_pipeline.live.client import Client
-    from steadyfleet_pipeline.output.text import plain, summary_text
+    from steadyfleet_pipeline.output.text import settings_line, summary_text
 
     fleet = config["fleet"]
     async with Client(Connection.from_config(config), config["group"]) as client:
@@ -48,7 +48,7 @@ async def _show(config: Config, as_json: bool) -> None:
         else:
             moves = await client.moves(fleet, MOVES_SHOWN if report.summary["moves"] else 0)
             print(summary_text(report.summary, moves))
-            print("\nSettings:", plain(" ".join(f"{k}={v}" for k, v in report.in_effect.items())))
+            print("\nSettings:", settings_line(report.in_effect))
     if (age := time.time() - report.written / 1000) > STALE_SECONDS:
         print(
             f"steadyfleet: no worker has reported on this fleet for {age:,.0f} s."

@@ -4,7 +4,6 @@ A live run takes the same steps apart: intake judges times, and the placer merge
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Generic
 
 from steadyfleet_pipeline.clock.jury import Jury
@@ -46,10 +45,4 @@ class Timeline(Generic[Source]):
         if self._merge is None:
             return passed
         self._merge.queue(source).put(passed.take(slice(None)))
-        return replace(
-            self._merge.release(),
-            rejections=passed.rejections,
-            notes=passed.notes,
-            skipped=passed.skipped,
-            source=passed.source,
-        )
+        return self._merge.release().with_report_of(passed)

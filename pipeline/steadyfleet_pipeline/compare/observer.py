@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from steadyfleet import Fleet, Move, Settings
-from steadyfleet._units import show_duration
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import show_duration
 from steadyfleet.compare import Comparison, Policy, Score
 from steadyfleet.compare._rivals.named import RIVALS
 from steadyfleet_pipeline.compare.actual import Actual
@@ -73,7 +74,7 @@ class ComparisonObserver:
         self._sampler: Sampler | None = None
         self._history: History | None = None
         self._started = False
-        rule = settings.rule
+        rule = rule_of(settings)
         if must_score or (rule.capacity is not None and rule.demand != "inflight"):
             self._scoring = Scoring(config, settings, RIVALS, config["warmup"])
 

@@ -1,8 +1,5 @@
 """From `--policy` and `--actual` to the policies of a comparison."""
 
-import os
-import pkgutil
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -12,6 +9,7 @@ from steadyfleet.compare import Change, CompareError, Period, Policy
 from steadyfleet.compare._rivals.named import RIVALS
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.text import plain
+from steadyfleet_pipeline.settings.fleets import import_own
 from steadyfleet_pipeline.settings.options import suggestion
 
 
@@ -36,10 +34,8 @@ def policy(spec: str) -> Policy | str:
             f"--policy: there is no policy {spec!r}.{suggestion(kind, RIVALS)} Choose from"
             f" {', '.join(RIVALS)}, or name your own as module:Class."
         )
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     try:
-        own = pkgutil.resolve_name(spec)()
+        own = import_own(spec)()
     except Exception as error:
         raise UsageError(
             plain(f"cannot load the policy {spec}: {type(error).__name__}: {error}.")
@@ -55,7 +51,7 @@ class _Guarded(Policy):
     """Says where a user's policy failed, in place of a traceback."""
 
     def __init__(self, own: Policy, name: str) -> None:
-        self._own, self.name, self.foresight = own, name, own.foresight
+        self._own, self.name = own, name
 
     def decide(self, period: Period, servers: Ints) -> Mapping[str, int] | Iterable[Change] | None:
         try:

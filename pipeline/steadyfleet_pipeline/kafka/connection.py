@@ -17,6 +17,7 @@ from aiokafka.conn import create_conn, get_ip_port_afi
 from aiokafka.protocol.metadata import MetadataRequest
 
 from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.kafka.wire import mend_aiokafka
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.options import suggestion
 
@@ -27,6 +28,7 @@ Client = TypeVar("Client")
 
 # With no handler anywhere, Python prints aiokafka's warnings above our one clear line.
 logging.getLogger("aiokafka").addHandler(logging.NullHandler())
+mend_aiokafka()
 
 
 class Unreachable(Failure):
@@ -116,9 +118,8 @@ class Connection:
                 f"Kafka at {self.broker} denied access: {error}."
                 " Grant the ACLs that docs/kafka.md lists."
             )
-        if isinstance(error, errors.KafkaConnectionError | errors.KafkaTimeoutError) or getattr(
-            error, "retriable", False
-        ):
+        silence = TimeoutError | errors.KafkaConnectionError | errors.KafkaTimeoutError
+        if isinstance(error, silence) or getattr(error, "retriable", False):
             return Unreachable(
                 f"Kafka at {self.broker} stopped answering ({type(error).__name__})."
                 " Check that it is up, and that its advertised listeners can be reached from here."

@@ -14,7 +14,7 @@ from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.placer.recovery import older_snapshots, published
 from steadyfleet_pipeline.live.placer.shard import Outbox, Shard
 from steadyfleet_pipeline.live.records import Head
-from steadyfleet_pipeline.live.storage.kafka import KafkaReader, mend_aiokafka
+from steadyfleet_pipeline.live.storage.kafka import KafkaReader
 from steadyfleet_pipeline.live.storage.log import Reader, Record
 from steadyfleet_pipeline.live.storage.topics import Topics, shard_of
 from steadyfleet_pipeline.output.records import move_record, summary_record
@@ -64,8 +64,7 @@ def audit(
             try:
                 await audit_partition(reader, costs, result, fleet, on_move)
             except (errors.KafkaError, TimeoutError) as error:
-                cause = errors.KafkaTimeoutError() if isinstance(error, TimeoutError) else error
-                raise connection.failure(cause) from None
+                raise connection.failure(error) from None
             finally:
                 await reader.close()
         if not result.summaries:
@@ -73,7 +72,6 @@ def audit(
             raise Failure(f"{topics.journal} has {which} to audit. Check the topic and --fleet.")
         return result
 
-    mend_aiokafka()
     return asyncio.run(every_partition())
 
 

@@ -10,19 +10,18 @@ import msgspec
 from aiokafka import errors
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.clients import (
+    PRODUCER,
+    following,
+    may_pass,
+    opened,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.live.records import CHECKPOINT, REPLY, Checkpoint, Head, Reply, Report
 from steadyfleet_pipeline.live.storage import journal
 from steadyfleet_pipeline.live.storage.journal import Action, Command
-from steadyfleet_pipeline.live.storage.kafka import (
-    PRODUCER,
-    KafkaReader,
-    following,
-    may_pass,
-    mend_aiokafka,
-    opened,
-    own_cancels_only,
-)
+from steadyfleet_pipeline.live.storage.kafka import KafkaReader
 from steadyfleet_pipeline.live.storage.log import backwards
 from steadyfleet_pipeline.live.storage.pieces import Name, Shelf, latest
 from steadyfleet_pipeline.live.storage.topics import Topics, shard_of
@@ -45,7 +44,6 @@ class Client:
         self._turn = asyncio.Lock()
 
     async def __aenter__(self) -> Self:
-        mend_aiokafka()
         await self._count()
         return self
 
@@ -204,8 +202,7 @@ class Client:
                     yield self._readers[shard]
             except (errors.KafkaError, TimeoutError) as error:
                 await self._forget()
-                cause = errors.KafkaTimeoutError() if isinstance(error, TimeoutError) else error
-                raise self._connection.failure(cause) from None
+                raise self._connection.failure(error) from None
 
     async def _forget(self) -> None:
         readers, self._readers, self._partitions = self._readers, {}, None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from steadyfleet import Settings
+from steadyfleet._settings.settings import rule_of
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.records import Report
@@ -48,7 +49,7 @@ class Setup:
         template = None
         if config["fleet-field"] and "servers" in config.given:
             template = fleet_settings(config, "")
-        rules = [settings.rule for settings in (*fleets.values(), template) if settings]
+        rules = [rule_of(settings) for settings in (*fleets.values(), template) if settings]
         reading = Rules.from_config(
             config,
             needs_time=any(rule.needs_time for rule in rules),
@@ -64,7 +65,7 @@ class Setup:
 
     @property
     def clocked(self) -> bool:
-        return any(each.rule.clocked for each in (*self.fleets.values(), self.template) if each)
+        return any(rule_of(each).clocked for each in (*self.fleets.values(), self.template) if each)
 
     @property
     def accept_loss(self) -> bool:

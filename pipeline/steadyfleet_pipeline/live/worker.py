@@ -10,17 +10,12 @@ from collections.abc import Awaitable, Callable
 from aiokafka import errors
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.clients import cause, may_pass, own_cancels_only
 from steadyfleet_pipeline.kafka.connection import Unreachable
 from steadyfleet_pipeline.live.intake.service import InputChanged, IntakeService
 from steadyfleet_pipeline.live.placer.service import PlacerService
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
-from steadyfleet_pipeline.live.storage.kafka import (
-    cause,
-    may_pass,
-    mend_aiokafka,
-    own_cancels_only,
-)
 from steadyfleet_pipeline.monitor import logs, metrics
 from steadyfleet_pipeline.monitor.server import Pages, serving
 from steadyfleet_pipeline.monitor.vitals import Stage, Vitals
@@ -38,7 +33,6 @@ STOP_SECONDS = 3
 
 async def run(setup: Setup) -> None:
     """Work until SIGINT or SIGTERM. A second signal skips the last snapshot, and loses nothing."""
-    mend_aiokafka()
     config = setup.config
     vitals = Vitals((config["stall-timeout"] or DEFAULT_STALL_MS) / 1000)
     worker = Worker(setup, vitals)
@@ -71,7 +65,7 @@ class Worker:
             await setup.connection.partitions(topic)
         self._layout = await self._prepare(create=True)
         for name, settings in setup.fleets.items():
-            log.info("Settings of fleet %r: %s", name, settings_line(settings))
+            log.info("Settings of fleet %r: %s", name, settings_line(settings.in_effect()))
         log.info("Metrics, status and health are at %s", url)
         intake = IntakeService(setup, self._layout.partitions, vitals)
         placer = PlacerService(setup, self._layout, vitals)
@@ -81,7 +75,7 @@ class Worker:
             async with asyncio.TaskGroup() as tasks:
                 reading = tasks.create_task(self._keep("intake", intake.session, vitals.intake))
                 placing = tasks.create_task(self._keep("placer", placer.session, vitals.placer))
-                helpers = [
+                chores = [
                     tasks.create_task(self._keep("feedback", intake.feedback.session, Stage())),
                     tasks.create_task(intake.rejects.run()),
                     tasks.create_task(self._watch_broker()),
@@ -94,7 +88,7 @@ class Worker:
                 await asyncio.wait([reading, copied], timeout=STOP_SECONDS)
                 placer.stopping = True
                 await asyncio.wait([placing], timeout=STOP_SECONDS * (5 if vitals.broker_up else 0))
-                for task in (reading, placing, copied, *helpers):
+                for task in (reading, placing, copied, *chores):
                     task.cancel()
         except ExceptionGroup as group:
             raise _first(group) from None

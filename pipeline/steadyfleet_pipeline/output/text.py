@@ -4,8 +4,6 @@ import heapq
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from steadyfleet import Settings
-
 _NODES_SHOWN = 20
 _NAME_WIDTH = 48
 _BAR_WIDTH = 20
@@ -23,8 +21,8 @@ def figure(value: float) -> str:
     return f"{value:.4g}"
 
 
-def settings_line(settings: Settings) -> str:
-    return plain(" ".join(f"{name}={value}" for name, value in settings.in_effect().items()))
+def settings_line(in_effect: Mapping[str, str]) -> str:
+    return plain(" ".join(f"{name}={value}" for name, value in in_effect.items()))
 
 
 def explain(move: Mapping[str, Any]) -> str:

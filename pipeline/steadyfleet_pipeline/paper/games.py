@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper import Game
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.output.text import figure, plain, settings_line
@@ -41,7 +42,7 @@ def game_record(game: Game) -> dict[str, Any]:
 
 
 def game_text(game: Game, objective: str, nodes: int, path: str) -> str:
-    rule = game.settings.rule
+    rule = rule_of(game.settings)
     rows = [
         ("Moves", game.online_moves, game.offline_moves),
         ("Service cost", game.online_cost, game.offline_cost),
@@ -52,7 +53,7 @@ def game_text(game: Game, objective: str, nodes: int, path: str) -> str:
         ),
     ]
     lines = [
-        settings_line(game.settings),
+        settings_line(game.settings.in_effect()),
         "",
         f"{len(game.rounds):,} rounds on {nodes:,} nodes, with {game.requests:,} requests"
         f" and at least {min(played.online_moves for played in game.rounds):,} moves a round",

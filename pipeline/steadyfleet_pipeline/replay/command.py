@@ -21,6 +21,7 @@ from steadyfleet_pipeline.replay.source import Recording, topic_url
 from steadyfleet_pipeline.settings.compare_options import COMPARE
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.fleets import MAX_FLEETS, fleet_settings, own_costs
+from steadyfleet_pipeline.settings.kafka_options import parse_url
 
 _MOVES_SHOWN = 5
 _JOURNAL = ".journal"
@@ -103,7 +104,7 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         runs[name].observers += [comparison] if comparison else []
     for name in runs:
         title = f"Settings of {plain(name)}" if several else "Settings"
-        print(f"{title}: {settings_line(settings[name])}", file=sys.stderr)
+        print(f"{title}: {settings_line(settings[name].in_effect())}", file=sys.stderr)
 
     with progress_bar("Replaying") as progress:
         for batch in recording.batches(progress):
@@ -140,7 +141,6 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
 
 def _audit(url: str, args: argparse.Namespace, config: Config, out: MovesFile) -> int:
     from steadyfleet_pipeline.kafka.connection import Connection
-    from steadyfleet_pipeline.kafka.topic import parse_url
     from steadyfleet_pipeline.live.audit import audit
 
     broker, topic = parse_url(url)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from steadyfleet import Settings
+from steadyfleet._settings.settings import rule_of
 from steadyfleet_pipeline.clock.timeline import Timeline
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.output.progress import Progress
@@ -11,13 +12,12 @@ from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.config import Config
-
-_KAFKA = "kafka://"
+from steadyfleet_pipeline.settings.kafka_options import SCHEME, parse_url
 
 
 def topic_url(sources: Sequence[str]) -> str | None:
     """The source, if it is a topic."""
-    if not any(source.startswith(_KAFKA) for source in sources):
+    if not any(source.startswith(SCHEME) for source in sources):
         return None
     if len(sources) > 1:
         raise UsageError("a topic must be the only source. Give one kafka:// address, or files.")
@@ -30,11 +30,11 @@ class Recording:
     def __init__(self, sources: Sequence[str], config: Config, fleets: Sequence[Settings]) -> None:
         self._sources, self._config = list(sources), config
         self._url = topic_url(sources)
-        self._clocked = any(settings.rule.clocked for settings in fleets)
+        self._clocked = any(rule_of(settings).clocked for settings in fleets)
         self._rules = Rules.from_config(
             config,
-            needs_time=any(settings.rule.needs_time for settings in fleets),
-            allow_negative=all(settings.rule.demand == "inflight" for settings in fleets),
+            needs_time=any(rule_of(settings).needs_time for settings in fleets),
+            allow_negative=all(rule_of(settings).demand == "inflight" for settings in fleets),
         )
         self.rejections = Rejections(unit="offset" if self._url else "line")
 
@@ -44,7 +44,7 @@ class Recording:
 
     def _topic(self, url: str, progress: Progress | None) -> Iterator[Batch]:
         from steadyfleet_pipeline.kafka.connection import Connection
-        from steadyfleet_pipeline.kafka.topic import parse_url, read_topic
+        from steadyfleet_pipeline.replay.topic import read_topic
 
         broker, topic = parse_url(url)
         connection = Connection.from_config(self._config, broker)

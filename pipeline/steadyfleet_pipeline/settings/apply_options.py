@@ -5,8 +5,8 @@ import shlex
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from steadyfleet_pipeline.settings.options import Group, Option
-from steadyfleet_pipeline.settings.run_options import address, between
+from steadyfleet_pipeline.settings.options import Group, Option, between
+from steadyfleet_pipeline.settings.run_options import address
 
 KINDS = ("deployment", "statefulset")
 _SHORT_KINDS = {"deploy": "deployment", "sts": "statefulset"}
@@ -88,7 +88,7 @@ def node(text: str) -> str:
 
 
 def seconds(text: str) -> float:
-    from steadyfleet._units import duration_ms
+    from steadyfleet._settings.units import duration_ms
 
     try:
         value = duration_ms(text) / 1000

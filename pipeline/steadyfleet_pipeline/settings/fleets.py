@@ -1,14 +1,15 @@
 """From flags and the config file to the engine's settings."""
 
 import functools
-import importlib
 import os
+import pkgutil
 import sys
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
 from steadyfleet import Settings, SettingsError
+from steadyfleet._settings.settings import revised
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.config import Config, dashed, parse
 from steadyfleet_pipeline.settings.fleet_options import NODE, RULE
@@ -55,7 +56,7 @@ def own_costs(config: Config) -> dict[str, Callable[[Any, Any], Any]]:
     return costs
 
 
-def changed(settings: Settings, changes: Mapping[str, str], costs: Costs) -> Settings:
+def changed(settings: Settings, changes: Mapping[str, str]) -> Settings:
     """Apply `beta=3` or `nodes.eu.max=2`. An empty value brings the default back.
 
     Raises SettingsError, as the fleet's own commands do.
@@ -78,9 +79,14 @@ def changed(settings: Settings, changes: Mapping[str, str], costs: Costs) -> Set
             raise SettingsError(str(error)) from None
     if "servers" not in given:
         raise SettingsError("servers has no default. Give a number.")
-    if sum(given.get("placement", {}).values()) > given["servers"] and not settings.charge_moves:
-        del given["placement"]  # where the servers once started must not block a smaller pool
-    return Settings.from_dict(given, {**settings.costs, **costs})
+    return revised(given, settings.costs)
+
+
+def import_own(name: str) -> Any:
+    """What the user's `module:name` stands for. The module may be in the present folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # last, so that no file here can stand in for a library
+    return pkgutil.resolve_name(name)
 
 
 def _given(config: Config, fleet: str) -> dict[str, Any]:
@@ -137,11 +143,8 @@ def _costs_of(given: Mapping[str, Any]) -> dict[str, Callable[[Any, Any], Any]]:
 
 @functools.cache
 def _import_cost(name: str) -> Callable[[Any, Any], Any]:
-    module, _, attribute = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that no file here can stand in for a library
     try:
-        function = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        function = import_own(name)
     except Exception as error:
         raise UsageError(
             f"cannot load the cost {name}: {type(error).__name__}: {error}. Write it as"
@@ -154,5 +157,5 @@ def _import_cost(name: str) -> Callable[[Any, Any], Any]:
         return function(x, y)
 
     # Stored settings know a cost by this name, even if it is a lambda or an alias.
-    cost.__module__, cost.__qualname__ = module, attribute
+    cost.__module__, _, cost.__qualname__ = name.partition(":")
     return cost

@@ -8,6 +8,7 @@ from steadyfleet_pipeline.settings.options import Group, Option, one_of
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(?:\.[\w-]{1,63})*\.?)(?::([0-9]{1,5}))?")
 DEFAULT_PORT = 9092
+SCHEME = "kafka://"
 
 
 def brokers(text: str) -> str:
@@ -25,6 +26,20 @@ def topic_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", text) or text in (".", ".."):
         raise ValueError("a topic's name: up to 249 letters, digits, dots, dashes and underscores")
     return text
+
+
+def parse_url(url: str) -> tuple[str, str]:
+    """The brokers and the topic of `kafka://HOST:PORT/TOPIC`."""
+    if "@" in url:
+        raise UsageError(
+            "a kafka:// address takes no user or password."
+            " Use --sasl-username and STEADYFLEET_SASL_PASSWORD."
+        )
+    address, _, topic = url[len(SCHEME) :].partition("/")
+    try:
+        return brokers(address), topic_name(topic.removesuffix("/"))
+    except ValueError as error:
+        raise UsageError(f"{url!r} is not kafka://HOST:PORT/TOPIC: expected {error}.") from None
 
 
 def one_topic(config: Config) -> str:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -64,6 +65,16 @@ def add_options(parser: argparse.ArgumentParser, *groups: Group) -> None:
             )
 
 
+def add_sources(parser: argparse.ArgumentParser) -> None:
+    """Give a command the recording that it reads."""
+    parser.add_argument(
+        "sources",
+        metavar="SOURCE",
+        nargs="+",
+        help="files, - for standard input, or kafka://HOST:PORT/TOPIC",
+    )
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or nothing where none is near."""
     near = difflib.get_close_matches(word, list(known), n=1)
@@ -94,6 +105,27 @@ def whole_number(text: str) -> int:
         return int(text)
     except ValueError:
         raise ValueError("a whole number") from None
+
+
+def duration(text: str) -> int:
+    """Read a time such as `90s` or `7d`, as milliseconds."""
+    from steadyfleet._settings.units import duration_ms
+
+    try:
+        if (milliseconds := duration_ms(text)) >= 1000:
+            return milliseconds
+    except ValueError:
+        pass
+    raise ValueError("a time of a second or more, such as 90s or 7d")
+
+
+def between(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,12}", text.strip()) or not least <= int(text) <= most:
+            raise ValueError(f"a whole number from {least} to {most}")
+        return int(text)
+
+    return parse
 
 
 def switch(text: str) -> bool:

@@ -1,12 +1,11 @@
 """The options of a worker, and those that other commands need to find its topics."""
 
 import re
-from collections.abc import Callable
 
 from steadyfleet_pipeline.settings.kafka_options import topic_name
-from steadyfleet_pipeline.settings.options import Group, Option, one_of
+from steadyfleet_pipeline.settings.options import Group, Option, between, duration, one_of
 
-DEFAULT_PARTITIONS = 8
+DEFAULT_PARTITIONS, MAX_PARTITIONS = 8, 256
 MAX_GROUP_NAME = 200
 
 
@@ -16,27 +15,6 @@ def address(text: str) -> tuple[str, int]:
     if not found or int(found[2]) > 65535:
         raise ValueError("HOST:PORT, such as 127.0.0.1:9464")
     return (found[1] or "127.0.0.1").strip("[]"), int(found[2])
-
-
-def duration(text: str) -> int:
-    """Read a time such as `90s` or `7d`, as milliseconds."""
-    from steadyfleet._units import duration_ms
-
-    try:
-        if (milliseconds := duration_ms(text)) >= 1000:
-            return milliseconds
-    except ValueError:
-        pass
-    raise ValueError("a time of a second or more, such as 90s or 7d")
-
-
-def between(least: int, most: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not re.fullmatch(r"[0-9]{1,12}", text.strip()) or not least <= int(text) <= most:
-            raise ValueError(f"a whole number from {least} to {most}")
-        return int(text)
-
-    return parse
 
 
 def _group_name(text: str) -> str:
@@ -99,7 +77,7 @@ STORAGE = Group(
             "partitions",
             "N",
             f"how many workers can decide at once (default: {DEFAULT_PARTITIONS})",
-            between(1, 256),
+            between(1, MAX_PARTITIONS),
         ),
         Option(
             "replication", "N", "copies of each (default: 3, or one per broker)", between(1, 32)

@@ -102,7 +102,7 @@ class Clairvoyant(Policy):
         """Set the length of a block, from the longest move time."""
         self._length = interval * min(MAX_BLOCK, max(1, -(-4 * move_time // interval)))
         self._lead = min(move_time, self._length)
-        self.foresight = self._length + self._lead
+        self._foresight = self._length + self._lead
 
     def decide(self, period: Period, servers: Ints) -> list[Change]:
         block, pool = self._block, period.pool

@@ -7,7 +7,7 @@ import numpy as np
 
 from steadyfleet import SettingsError
 from steadyfleet._arrays import Ints
-from steadyfleet._units import duration_ms
+from steadyfleet._settings.units import duration_ms
 from steadyfleet.compare._policy import Change, Period, Policy, changes_to
 from steadyfleet.compare._rivals.autoscalers import TARGET, Hpa, Kpa
 from steadyfleet.compare._rivals.exchange import exchange

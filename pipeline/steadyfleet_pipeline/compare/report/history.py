@@ -8,7 +8,8 @@ import numpy as np
 
 from steadyfleet import Fleet, Move, Settings
 from steadyfleet._arrays import Floats, Ints, padded
-from steadyfleet._units import DAY, HOUR, MINUTE, SECOND
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import DAY, HOUR, MINUTE, SECOND
 from steadyfleet.compare import Period
 from steadyfleet_pipeline.reading.batch import Batch
 
@@ -67,7 +68,7 @@ class History:
     """A replay in at most `MAX_BINS` bins, which widen as it goes on."""
 
     def __init__(self, settings: Settings, timed: bool, scored: bool) -> None:
-        self._rule = settings.rule
+        self._rule = rule_of(settings)
         self.timed, self.scored = timed, scored
         self.width = self._rule.interval_ms if scored else 1
         """In milliseconds, or in requests where they have no times."""

@@ -13,7 +13,8 @@ from importlib.resources import files
 from typing import Any
 
 from steadyfleet import Settings
-from steadyfleet._units import show_duration
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import show_duration
 from steadyfleet.compare import Score
 from steadyfleet.compare._ledger import starving
 from steadyfleet_pipeline.compare.report.history import History
@@ -173,7 +174,7 @@ def _opening(findings: Findings) -> _Html:
 
 
 def _policies(findings: Findings) -> _Html:
-    rule, history = findings.settings.rule, findings.history
+    rule, history = rule_of(findings.settings), findings.history
     most = max(score.unserved for score in findings.scores)
     rows = []
     for score in findings.scores:
@@ -203,7 +204,7 @@ def _trade_off() -> _Html:
 def _bound(findings: Findings) -> _Html:
     history, shown = findings.history, findings.settings.in_effect()
     width = show_duration(history.width) if history.timed else counted(history.width, "request")
-    finest = findings.settings.rule.interval_ms if history.scored else 1
+    finest = rule_of(findings.settings).interval_ms if history.scored else 1
     binned = f" Each point is the closest call in {width}." if history.width > finest else ""
     about = (
         f"A server moves when the service cost S reaches the threshold {shown['alpha']}·S* +"
@@ -246,7 +247,7 @@ def _nodes(findings: Findings) -> _Html:
 def _worst(findings: Findings) -> _Html:
     rows = [
         [
-            local_time(worst.start, findings.settings.rule.zone).removesuffix(":00"),
+            local_time(worst.start, rule_of(findings.settings).zone).removesuffix(":00"),
             figure(worst.arrivals),
             figure(round(worst.unserved, 1)),
             percent(worst.unserved / worst.arrivals),
@@ -303,5 +304,5 @@ def _reproduce(findings: Findings) -> _Html:
         "Reproduce this report",
         "The command, and then the settings in effect.",
         _tag("pre", _tag("code", findings.command)),
-        _tag("pre", settings_line(findings.settings)),
+        _tag("pre", settings_line(findings.settings.in_effect())),
     )

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from steadyfleet import Settings
-from steadyfleet._units import show_duration
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import show_duration
 from steadyfleet.compare import Score
 from steadyfleet_pipeline.compare.report.history import History
 from steadyfleet_pipeline.compare.verdict import HINDSIGHT
@@ -29,7 +30,7 @@ def ranked(history: History) -> list[int]:
 
 
 def chart_data(history: History, scores: Sequence[Score], settings: Settings) -> dict[str, Any]:
-    rule, bins, order = settings.rule, history.bins(), ranked(history)
+    rule, bins, order = rule_of(settings), history.bins(), ranked(history)
     rows = np.full(len(history.names), -1)
     rows[order] = np.arange(len(order))
     # The last row takes the nodes that have no chart.

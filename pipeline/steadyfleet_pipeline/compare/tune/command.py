@@ -13,7 +13,8 @@ from contextlib import contextmanager
 
 from steadyfleet import Settings
 from steadyfleet._limits import MAX_SERVERS
-from steadyfleet._units import duration_ms, rate, show_duration
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import duration_ms, rate, show_duration
 from steadyfleet.compare._comparison import OURS
 from steadyfleet_pipeline.compare.destination import check_destination, write_text
 from steadyfleet_pipeline.compare.observer import Scoring
@@ -49,13 +50,13 @@ def tune(args: argparse.Namespace, given: Config) -> None:
 
     with _scratch() as folder:
         spool = _read(args.sources, config, base, router, fleet, os.path.join(folder, "requests"))
-        parts = _parts(config, spool, base.rule.interval_ms)
+        parts = _parts(config, spool, rule_of(base).interval_ms)
         with (
             progress_bar("Searching") as progress,
             Trials(config, fleet, spool, progress, 90 if goal.sizes_pool else 36) as trials,
         ):
             result = _search(config, base, goal, spool, trials, *parts)
-    print(f"Settings: {settings_line(result.settings)}", file=sys.stderr)
+    print(f"Settings: {settings_line(result.settings.in_effect())}", file=sys.stderr)
     write_text("--out", args.out, config_text(args, given, fleet, result.settings))
     print(json.dumps(result.record(args.out)) if args.json else result.text(args.out))
 
@@ -117,7 +118,7 @@ def _read(
                     yield part
 
     with progress_bar("Reading") as progress:
-        spool = Spool.write(path, batches(progress), base.rule.interval_ms)
+        spool = Spool.write(path, batches(progress), rule_of(base).interval_ms)
     recording.rejections.require_usable(", ".join(sources))
     for line in recording.rejections.lines():
         print(line, file=sys.stderr)
@@ -173,7 +174,7 @@ def _search(
     if not goal.met(tried[pick], earlier):
         raise Failure(_unreachable(goal, tried[pick], earlier, settings))
 
-    kinds = rival_settings(base.rule.interval_ms, earlier.end - earlier.origin).values()
+    kinds = rival_settings(rule_of(base).interval_ms, earlier.end - earlier.origin).values()
     results = trials.run(Trial(pick, earlier, tuple(specs)) for specs in kinds)
     rivals = [
         goal.pick({spec: result[spec] for spec in specs}, earlier)
@@ -203,7 +204,7 @@ def _search(
 
 def _sizes(base: Settings, spool: Spool) -> tuple[int, int, int]:
     """The smallest pool allowed, one to start from, and one beyond which no server would help."""
-    rule = base.rule
+    rule = rule_of(base)
     capacities = [rule.capacity, *(node.capacity for node in rule.nodes.values())]
     busy = math.ceil(spool.peak / min(filter(None, capacities)))
     least = max(1, sum(node.min for node in rule.nodes.values()))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from steadyfleet import Settings
-from steadyfleet._units import DAY
+from steadyfleet._settings.units import DAY
 from steadyfleet.compare import Score
 from steadyfleet_pipeline.compare.tune.saved import found
 from steadyfleet_pipeline.compare.tune.search import Goal

@@ -7,7 +7,8 @@ from fractions import Fraction
 from typing import TypeVar
 
 from steadyfleet import Settings
-from steadyfleet._units import DAY, WEEK, show_duration
+from steadyfleet._settings.settings import rule_of
+from steadyfleet._settings.units import DAY, WEEK, show_duration
 from steadyfleet_pipeline.compare.tune.trials import Candidate, Outcome, Part
 
 T = TypeVar("T")
@@ -113,7 +114,7 @@ class Search:
         best = goal.pick(self.at(servers), part)
         if "alpha" not in self._fixed:
             # Below 1, β would break the paper's condition (1) with these values of α.
-            betas = [best.beta] if best.applied_to(self._base).rule.beta >= 1 else []
+            betas = [best.beta] if rule_of(best.applied_to(self._base)).beta >= 1 else []
             betas += [] if "beta" in self._fixed else [self._beta(best, 1 / 4)]
             self._try(replace(best, alpha=alpha, beta=beta) for alpha in _ALPHAS for beta in betas)
         return goal.pick(self.at(servers), part)
@@ -141,20 +142,20 @@ class Search:
         return {each: self._tried[each] for each in wanted}
 
     def _key(self, candidate: Candidate) -> tuple[object, ...]:
-        rule = candidate.applied_to(self._base).rule
+        rule = rule_of(candidate.applied_to(self._base))
         return rule.servers, rule.demand, rule.span_ms, rule.alpha, rule.beta
 
     def _models(self) -> list[str]:
         if "demand" in self._fixed:
             return []
-        interval, length = self._base.rule.interval_ms, self._part.end - self._part.origin
+        interval, length = rule_of(self._base).interval_ms, self._part.end - self._part.origin
         spans = [("decay", n * interval) for n in (1, 4, 16, 64)]
         spans += [("window", 4 * interval)]
         spans += [("seasonal", period) for period in (DAY, WEEK) if period >= 2 * interval]
         return ["auto", *(f"{name}:{show_duration(ms)}" for name, ms in spans if 2 * ms <= length)]
 
     def _beta(self, candidate: Candidate, factor: float) -> str:
-        beta = max(1.0, float(candidate.applied_to(self._base).rule.beta)) * factor
+        beta = max(1.0, float(rule_of(candidate.applied_to(self._base)).beta)) * factor
         return f"{float(f'{max(1.0, beta):.3g}'):.15g}"
 
     def _vary_beta(self, start: Candidate) -> None:

@@ -11,9 +11,9 @@ from collections import Counter, deque
 
 import msgspec
 
+from steadyfleet_pipeline.kafka.clients import PATIENCE_SECONDS, PRODUCER, cause, opened
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.intake.intake import Read
-from steadyfleet_pipeline.live.storage.kafka import PATIENCE_SECONDS, PRODUCER, cause, opened
 from steadyfleet_pipeline.monitor.alarm import Alarm
 from steadyfleet_pipeline.monitor.vitals import Vitals
 

@@ -12,7 +12,14 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.intake import wire
+from steadyfleet_pipeline.kafka import wire
+from steadyfleet_pipeline.kafka.clients import (
+    GROUP,
+    PATIENCE_SECONDS,
+    PRODUCER,
+    opened,
+    own_cancels_only,
+)
 from steadyfleet_pipeline.live.intake.feedback import Feedback
 from steadyfleet_pipeline.live.intake.intake import Intake, Read, Write
 from steadyfleet_pipeline.live.intake.position import Extent, Position, choose_start, saved_position
@@ -20,13 +27,6 @@ from steadyfleet_pipeline.live.intake.quiet import Ear
 from steadyfleet_pipeline.live.intake.rejects import Rejects
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import journal
-from steadyfleet_pipeline.live.storage.kafka import (
-    GROUP,
-    PATIENCE_SECONDS,
-    PRODUCER,
-    opened,
-    own_cancels_only,
-)
 from steadyfleet_pipeline.monitor.vitals import Vitals
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
@@ -215,7 +215,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         """Find where to start in newly assigned partitions, and commit that before reading."""
         consumer, assigned = self._consumer, self._assigned
         if assigned is None:
-            consumer._coordinator.check_errors()
+            wire.check_group(consumer)
             await asyncio.sleep(0.02)
             return
         self._inputs = await self._await_inputs()

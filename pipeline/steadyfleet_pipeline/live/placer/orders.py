@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from steadyfleet import Fleet, Move, Settings
+from steadyfleet import Fleet, Move
+from steadyfleet._settings.settings import revised
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.storage.journal import Command
 from steadyfleet_pipeline.settings.fleets import Costs, changed
@@ -41,15 +42,14 @@ def obey(fleet: Fleet, command: Command) -> list[Move]:
             return fleet.restrict(command.names)
         case "set":
             # Only costs that the fleet uses already: the answer must not depend on who is asked.
-            settings = changed(fleet.settings, command.changes, {})
+            settings = changed(fleet.settings, command.changes)
             return fleet.configure(settings, command.reset_demand)
 
 
 def revise(fleet: Fleet, before: Given, now: Given, costs: Costs, reset: bool) -> list[Move]:
     """Change what differs between two starts' settings, and keep what `ctl` changed otherwise."""
     given = _overlaid(fleet.settings.to_dict(), before, now)
-    given.pop("placement", None)  # It only says where servers start.
-    return fleet.configure(Settings.from_dict(given, costs), reset)
+    return fleet.configure(revised(given, costs), reset)
 
 
 def require_costs(name: str, given: Given, costs: Costs) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from steadyfleet._settings.settings import rule_of
 from steadyfleet_pipeline.live.placer.recovery import LATEST, Recovery
 from steadyfleet_pipeline.live.placer.shard import Outbox, Shard
 from steadyfleet_pipeline.live.placer.terms import Terms
@@ -209,7 +210,7 @@ class Owner:
             fleet=name,
             seq=fleet.moves,
             offset=self.shard.offset,
-            servers=fleet.settings.rule.servers,
+            servers=rule_of(fleet.settings).servers,
             placement=fleet.placement,
             paused=controls["paused"],
             drained=controls["drained"],
@@ -223,7 +224,7 @@ class Owner:
         began, reports = self._terms.now(), {}
         for name in sorted(names):
             fleet = self.shard.fleets[name]
-            summary, rule = fleet.summary(), fleet.settings.rule
+            summary, rule = fleet.summary(), rule_of(fleet.settings)
             self._by_reason[name] = Counter(summary.moves_by_reason)
             capacity = None
             if rule.capacity is not None:

@@ -204,7 +204,7 @@ class Recovery:
             head = shelf.get(("head", name), Head)
             if head and (head.seq, head.placement) != (fleet.moves, fleet.placement):
                 log.warning("Fleet %r goes on from its published move %d.", name, head.seq)
-                fleet.restate(head.placement, head.moves_by_reason)
+                fleet._restate(head.placement, head.moves_by_reason)
                 self.altered = True
 
     def _lose(self, what: str, consequence: str) -> None:

@@ -9,21 +9,16 @@ from typing import Any
 
 from aiokafka import TopicPartition
 
+from steadyfleet_pipeline.kafka.clients import cause, heard_lately, may_pass, own_cancels_only
 from steadyfleet_pipeline.live.placer.owner import Committed, Owner
 from steadyfleet_pipeline.live.placer.recovery import Superseded
 from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import Report
 from steadyfleet_pipeline.live.setup import Setup
-from steadyfleet_pipeline.live.storage.kafka import (
-    KafkaReader,
-    KafkaWriter,
-    cause,
-    heard_lately,
-    may_pass,
-    own_cancels_only,
-)
+from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter
 from steadyfleet_pipeline.monitor.alarm import Alarm
 from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
+from steadyfleet_pipeline.output.text import settings_line
 
 log = logging.getLogger(__name__)
 
@@ -184,7 +179,7 @@ class Seat:
             summary["fleet"],
             summary["requests"],
             summary["moves"],
-            " ".join(f"{key}={value}" for key, value in report.in_effect.items()),
+            settings_line(report.in_effect),
             " Those are not this worker's settings: `ctl`, or another worker's start, set them."
             if self._setup.differs(report)
             else "",

@@ -18,17 +18,18 @@ import faust
 from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.placer.owner import Owner
-from steadyfleet_pipeline.live.placer.seat import Seat
-from steadyfleet_pipeline.live.placer.terms import Terms
-from steadyfleet_pipeline.live.setup import Setup
-from steadyfleet_pipeline.live.storage.kafka import (
+from steadyfleet_pipeline.kafka import wire
+from steadyfleet_pipeline.kafka.clients import (
     GROUP,
     PATIENCE_SECONDS,
     heard_lately,
     opened,
     own_cancels_only,
 )
+from steadyfleet_pipeline.live.placer.owner import Owner
+from steadyfleet_pipeline.live.placer.seat import Seat
+from steadyfleet_pipeline.live.placer.terms import Terms
+from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.log import Record
 from steadyfleet_pipeline.live.storage.topics import Layout
 from steadyfleet_pipeline.monitor.logs import describe
@@ -151,7 +152,7 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
                     raise self._broken or Failure("the placer's agent died. Please report this.")
                 found = {}
                 if self._assigned is None or self._undelivered >= MAX_DELIVERIES:
-                    consumer._coordinator.check_errors()
+                    wire.check_group(consumer)
                     await asyncio.sleep(0.005)
                 else:
                     found = await consumer.getmany(timeout_ms=50, max_records=MAX_ENTRIES)

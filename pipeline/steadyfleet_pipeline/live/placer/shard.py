@@ -13,6 +13,7 @@ import numpy as np
 from msgspec import Struct
 
 from steadyfleet import NO_TIME, Fleet, Move, Settings, SettingsError, SnapshotError
+from steadyfleet._settings.settings import rule_of
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.placer import orders
 from steadyfleet_pipeline.live.placer.lane import Lane, SavedLane, news
@@ -182,7 +183,7 @@ class Shard:
         return [self.fleets[name] for name, of in self.ledgers.items() if of.reader == reader]
 
     def _release(self, reader: str, wall: int) -> None:
-        ordered = any(fleet.settings.rule.clocked for fleet in self._served_by(reader))
+        ordered = any(rule_of(fleet.settings).clocked for fleet in self._served_by(reader))
         if len(batch := self.lanes[reader].release(ordered)):
             self._read_at = self._read_at or wall
             self._released.append(batch)
@@ -193,7 +194,7 @@ class Shard:
         if tick is not None:
             self._feed()
             for fleet in self._served_by(beat.reader):
-                if fleet.settings.rule.clocked:
+                if rule_of(fleet.settings).clocked:
                     self.outbox.moves += fleet.advance(tick)
 
     def _feed(self) -> None:
@@ -214,7 +215,7 @@ class Shard:
 
     def _feed_one(self, fleet: Fleet, rows: Batch) -> list[Move]:
         # Intake goes by its worker's settings, which may differ from those of the fleet by now.
-        rule = fleet.settings.rule
+        rule = rule_of(fleet.settings)
         if rows.weights is not None and rule.demand != "inflight" and rows.weights.min() < 0:
             self._reject(fleet.name, "negative_weight", int((rows.weights < 0).sum()))
             rows = rows.take(rows.weights >= 0)

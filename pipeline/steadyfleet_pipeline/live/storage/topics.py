@@ -12,13 +12,12 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.connection import Connection
-from steadyfleet_pipeline.settings.run_options import DEFAULT_PARTITIONS
+from steadyfleet_pipeline.settings.run_options import DEFAULT_PARTITIONS, MAX_PARTITIONS
 
 log = logging.getLogger(__name__)
 
 DAY_MS = 86_400_000
 DEFAULT_RETENTION_MS = 7 * DAY_MS
-MAX_PARTITIONS = 256
 CREATION_SECONDS = 20
 SHARDED = ("journal", "moves", "heads", "state")
 KINDS = (*SHARDED, "rejected")

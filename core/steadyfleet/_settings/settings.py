@@ -1,15 +1,18 @@
-"""A fleet's settings as the user gave them. `_rule` checks them and fills in the defaults."""
+"""A fleet's settings as the user gives them, and the defaults for those left out."""
 
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from datetime import UTC
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Self
 
-from steadyfleet._placement.costs import FORMULAS
+from steadyfleet._limits import MAX_NODES, MAX_SERVERS
 from steadyfleet._records import SettingsError
-from steadyfleet._rule import Rule, resolve
+from steadyfleet._settings import checks, units
+from steadyfleet._settings.costs import FORMULAS
+from steadyfleet._settings.rule import NodeRule, Rule
 
 Number = int | float | str | Fraction | Decimal
 CostFunction = Callable[[Any, Any], Any]
@@ -51,8 +54,7 @@ class Settings:
     charge_moves: bool = False
     placement: Mapping[str, int] = field(default_factory=dict)
     nodes: Mapping[str, Node] = field(default_factory=dict)
-    rule: Rule = field(init=False, repr=False, compare=False)
-    """Internal: the settings in the form that the engine works with."""
+    _rule: Rule = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         # Copies, so that a later change to the caller's dicts cannot get past the checks.
@@ -62,7 +64,7 @@ class Settings:
             raise SettingsError("each of the nodes must be a Node, such as Node(min=1).")
         if not isinstance(self.charge_moves, bool):
             raise SettingsError(f"charge-moves must be True or False, not {self.charge_moves!r}.")
-        object.__setattr__(self, "rule", resolve(self))
+        object.__setattr__(self, "_rule", _resolve(self))
 
     @property
     def costs(self) -> dict[str, CostFunction]:
@@ -77,7 +79,7 @@ class Settings:
 
     def in_effect(self) -> dict[str, str]:
         """The settings that bear on decisions, with the defaults filled in, for people to read."""
-        return self.rule.describe(self.to_dict().get("cost"))
+        return self._rule.describe(self.to_dict().get("cost"))
 
     def to_dict(self) -> dict[str, Any]:
         """What was given, as plain values that JSON can hold."""
@@ -97,6 +99,90 @@ class Settings:
             for name, node in data.get("nodes", {}).items()
         }
         return cls(**{**_arguments(cls, data, costs or {}), "nodes": nodes})
+
+
+def rule_of(settings: Settings) -> Rule:
+    return settings._rule
+
+
+def revised(given: Mapping[str, Any], costs: Mapping[str, CostFunction]) -> Settings:
+    """New settings for a running fleet, from the form of `to_dict`.
+
+    Where the servers once started must not block a smaller pool, unless moves are charged by it.
+    """
+    placed = sum(given.get("placement", {}).values())
+    if placed > checks.whole("servers", given["servers"], 1) and not given.get("charge_moves"):
+        given = {**given, "placement": {}}
+    return Settings.from_dict(given, costs)
+
+
+def _resolve(given: Settings) -> Rule:
+    """Check the settings. Raises SettingsError with the first thing that is wrong."""
+    servers = checks.whole("servers", given.servers, least=1)
+    per = checks.read("capacity", units.rate, given.capacity, (Fraction(0), None))[1]
+    interval = checks.read(
+        "interval", units.duration_ms, given.interval, max(per or 0, units.MINUTE)
+    )
+    if interval < units.SECOND:
+        raise SettingsError("interval must be at least 1s.")
+    demand, span = checks.demand(given.demand or ("auto" if per else "permanent"), interval)
+    capacity = checks.capacity("capacity", given.capacity, given.demand, interval)
+    utilization = checks.read("utilization", checks.share, given.utilization, Fraction(1))
+    formula = checks.formula("cost", given.cost or ("shortfall" if per else "latency"), servers)
+    tariff = checks.tariff("", formula, capacity, utilization, Fraction(1))
+    if utilization != 1 and not formula.needs_capacity:
+        raise SettingsError(
+            f"utilization has no effect on the cost {formula.name}."
+            " Give a capacity, and use the cost shortfall or overflow."
+        )
+    alpha, beta, epsilon = checks.bound(
+        given.alpha, given.beta, given.epsilon, servers, demand, capacity if per else None
+    )
+    move_time = checks.read("move-time", units.duration_ms, given.move_time, 0)
+
+    def node_rule(name: str, node: Node) -> NodeRule:
+        where = f"node {name!r}: "
+        least = checks.whole(where + "min", node.min or 0)
+        most = MAX_SERVERS if node.max is None else checks.whole(where + "max", node.max)
+        if least > most:
+            raise SettingsError(f"{where}min {least} is above max {most}. Change one of them.")
+        own = checks.capacity(where + "capacity", node.capacity, given.demand, interval) or capacity
+        priority = checks.read(where + "priority", checks.positive, node.priority, Fraction(1))
+        cost = checks.formula(where + "cost", node.cost, servers) if node.cost else formula
+        lead = checks.read(where + "move-time", units.duration_ms, node.move_time, move_time)
+        return NodeRule(
+            least, most, own, checks.tariff(where, cost, own, utilization, priority), lead
+        )
+
+    nodes = {checks.check_name(name): node_rule(name, node) for name, node in given.nodes.items()}
+    placement = checks.check_placement(given.placement, servers)
+    if given.charge_moves and not placement:
+        raise SettingsError("charge-moves charges for leaving the placement. Give a placement.")
+    if len(nodes.keys() | placement.keys()) > MAX_NODES:
+        raise SettingsError(f"a fleet has at most {MAX_NODES:,} nodes. Split it.")
+    if (needed := sum(node.min for node in nodes.values())) > servers:
+        raise SettingsError(
+            f"the nodes' minimums add up to {needed}, but there are only {servers} servers."
+            " Lower a min, or raise servers."
+        )
+    return Rule(
+        servers=servers,
+        alpha=alpha,
+        beta=beta,
+        epsilon=epsilon,
+        capacity=capacity,
+        utilization=utilization,
+        tariff=tariff,
+        demand=demand,
+        span_ms=span,
+        interval_ms=interval,
+        zone=checks.read("timezone", checks.zone, given.timezone, UTC),
+        move_time_ms=move_time,
+        min_stay_ms=checks.read("min-stay", units.duration_ms, given.min_stay, 0),
+        placement=placement,
+        charge_moves=given.charge_moves,
+        nodes=nodes,
+    )
 
 
 def _given(owner: Node | Settings, costs: Mapping[str, CostFunction]) -> dict[str, Any]:

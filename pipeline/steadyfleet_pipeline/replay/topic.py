@@ -7,31 +7,15 @@ from collections.abc import AsyncGenerator, Iterator
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition, errors
 
 from steadyfleet_pipeline.clock.timeline import Timeline
-from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
-from steadyfleet_pipeline.settings.kafka_options import brokers, topic_name
 
-SCHEME = "kafka://"
 MAX_RECORDS = 50_000
 STALL_SECONDS = 60
-
-
-def parse_url(url: str) -> tuple[str, str]:
-    """The brokers and the topic of `kafka://HOST:PORT/TOPIC`."""
-    if "@" in url:
-        raise UsageError(
-            "a kafka:// address takes no user or password."
-            " Use --sasl-username and STEADYFLEET_SASL_PASSWORD."
-        )
-    address, _, topic = url[len(SCHEME) :].partition("/")
-    try:
-        return brokers(address), topic_name(topic.removesuffix("/"))
-    except ValueError as error:
-        raise UsageError(f"{url!r} is not kafka://HOST:PORT/TOPIC: expected {error}.") from None
 
 
 def read_topic(

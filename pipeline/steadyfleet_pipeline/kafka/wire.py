@@ -1,8 +1,4 @@
-"""Two things that aiokafka 0.14 does not offer, built on its insides. Its version is pinned.
-
-One is a topic's id. The other is records as its C decoder leaves them: wrapping each in a
-`ConsumerRecord` costs more than all the rest of the pipeline.
-"""
+"""What aiokafka 0.14 does not offer, built on its insides. Recheck this when its pin moves."""
 
 import asyncio
 import functools
@@ -11,8 +7,9 @@ from collections import OrderedDict
 from io import BytesIO
 from typing import Any
 
+import aiokafka.client
 from aiokafka import AIOKafkaConsumer, errors
-from aiokafka.consumer.fetcher import FetchResult
+from aiokafka.consumer.fetcher import FetchResult, PartitionRecords
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.types import (
@@ -24,12 +21,32 @@ from aiokafka.protocol.types import (
     Schema,
     TaggedFields,
 )
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 
 ANSWER_SECONDS = 3
 MAX_RECORDS, RECORD_BYTES = 50_000, 256
 """The most of a round, give or take a batch. A record counts once more for each RECORD_BYTES."""
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
+
+
+def mend_aiokafka() -> None:
+    """Change two things, in this whole process, for which aiokafka has no option.
+
+    It lets a broker create any topic that it names, so a deleted one of ours would come back with
+    settings that lose state. And it fails on a transaction marker that compaction has emptied.
+    """
+    aiokafka.client.MetadataRequest = _metadata_request
+    PartitionRecords._contains_abort_marker = _contains_abort_marker
+
+
+def _contains_abort_marker(_: object, batch: Any) -> bool:
+    marker = next(batch, None)
+    return marker is not None and bool(ControlRecord.parse(marker.key) == ABORT_MARKER)
+
+
+def _metadata_request(topics: list[str] | None = None) -> MetadataRequest:
+    return MetadataRequest(topics, False if topics else None)
 
 
 class _Id:
@@ -125,8 +142,17 @@ async def refresh_metadata(consumer: AIOKafkaConsumer) -> None:
     await consumer._client.force_metadata_update()
 
 
+def check_group(consumer: AIOKafkaConsumer) -> None:
+    """Raise what the group's background work has run into, as a fetch would."""
+    consumer._coordinator.check_errors()
+
+
 class RawRecords(OrderedDict[Any, Any]):
-    """Takes the place of a started, read_committed consumer's buffer of fetched partitions."""
+    """Takes the place of a started, read_committed consumer's buffer of fetched partitions.
+
+    It gives records as the C decoder leaves them: wrapping each in a `ConsumerRecord` costs more
+    than all the rest of the pipeline.
+    """
 
     def __init__(self, consumer: AIOKafkaConsumer) -> None:
         super().__init__()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from steadyfleet._arrays import Floats, Ints
-from steadyfleet._placement.costs import Formula
 from steadyfleet._records import SettingsError
+from steadyfleet._settings.costs import Formula
 
 Vectorised = Callable[[Ints, Floats], Floats]
 

@@ -1,6 +1,6 @@
 """The README and `docs/`: their commands run, their config files load, and their links lead on.
 
-Their Python sessions run as doctests.
+Their Python sessions run as doctests, and commands that need a server in `tests/ops/`.
 """
 
 import argparse
@@ -9,38 +9,19 @@ import gzip
 import importlib
 import json
 import re
-import shlex
 
 import pytest
 
 from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleets import fleet_patterns, fleet_settings
 from support.command import steadyfleet
-from support.traces import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```(?:{language})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-
-
-def commands(page):
-    for block in blocks(page, "sh|console"):
-        for line in block.replace("\\\n", " ").splitlines():
-            if found := re.match(r"(?:\$ |docker compose exec \w+ )?steadyfleet (.*)", line):
-                yield shlex.split(found[1], comments=True)
+from support.manual import PAGES, blocks, commands, needs_a_server
 
 
 def parsed(name, *words):
     parser = argparse.ArgumentParser(allow_abbrev=False)
     importlib.import_module(f"steadyfleet_pipeline.cli.{name}").configure(parser)
     return parser.parse_args(words)
-
-
-def needs_a_server(words):
-    offline = words[0] in ("replay", "tune", "adversary") or "--traffic-file" in words
-    return not offline or any(word.startswith("kafka://") for word in words)
 
 
 @pytest.fixture
@@ -61,16 +42,15 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(commands(p))], ids=lambda p: p.name)
+def offline(page):
+    return [words for words in commands(page) if not needs_a_server(words)]
+
+
+@pytest.mark.parametrize("page", list(filter(offline, PAGES)), ids=lambda page: page.name)
 def test_commands(page, folder):
-    """Those that name a broker or a cluster are only parsed. Other tests run their like."""
-    for words in commands(page):
-        if needs_a_server(words):
-            args = parsed(*words)
-            assert not hasattr(args, "option_groups") or load(args, {}).options
-        else:
-            done = steadyfleet(*words, cwd=folder)
-            assert done.stdout or done.stderr
+    for words in offline(page):
+        done = steadyfleet(*words, cwd=folder)
+        assert done.stdout or done.stderr
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=len)
