@@ -1,6 +1,7 @@
 """The way of a request: through the clock, into the demand, past the screen, to a decision."""
 
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import ClassVar
 
 import numpy as np
@@ -227,8 +228,7 @@ class Engine(Stateful):
         return requests
 
     def _look_up(self, names: Sequence[str]) -> Ints:
-        find = self.pool.index.get
-        return np.array([find(name, -1) for name in names], np.int64)
+        return np.fromiter(map(self.pool.index.get, names, repeat(-1)), np.int64, len(names))
 
     def _without(self, requests: Requests, bad: NDArray[np.bool_], reason: str) -> Requests:
         if not (count := int(np.count_nonzero(bad))):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import socket
 import threading
 import time
@@ -56,7 +57,7 @@ class Load(contextlib.AbstractContextManager):
             for fleet in self.fleets
             for node in range(self.NODES)
         ]
-        hot, heat = None, 0
+        hot, heat, rounds = None, 0, itertools.count()
         async with writing(connection, topic) as writer:
             while (left := self.total - self.sent) > 0:
                 due = time.monotonic() + 0.1
@@ -66,6 +67,10 @@ class Load(contextlib.AbstractContextManager):
                     hot = self._random.integers(self.NODES, size=len(self.fleets))
                     heat = self.sent // 10
                 heat -= count
+                if (
+                    next(rounds) % 30 == 0
+                ):  # Every fifth fleet's shift often, for demand that fades.
+                    hot[::5] = self._random.integers(self.NODES, size=len(hot[::5]))
                 fleets = self._random.integers(len(self.fleets), size=count)
                 anywhere = self._random.integers(self.NODES, size=count)
                 nodes = np.where(self._random.random(count) < 0.7, hot[fleets], anywhere)

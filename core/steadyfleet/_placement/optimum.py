@@ -13,45 +13,55 @@ _ROUNDS = 400
 """Convex costs need a few times log₂ k rounds, so only a user's cost can come this far."""
 _UNITS = 192
 """The first round looks at about this many servers, and each later one at twice as many."""
+_CLEAR = 2.0**-40
+"""A difference of this share of S is far beyond rounding."""
 
 
 class Optimum:
     """A placement of least cost within the limits.
 
-    It is found from the given placement and from nothing remembered, so that even its rounding
-    is the same however the requests were batched. By (6), a placement that no single move
-    improves is optimal, so the search trades servers in bulk until no trade pays.
+    By (6), a placement that no single move improves is optimal, so the search trades servers in
+    bulk until no trade pays. Among equal optima, which one it finds bears on the rounding of S*,
+    and that must not depend on how requests were batched. So a search from `hint`, an earlier
+    optimum, counts only if what it finds is `unique`. Otherwise it starts from the placement.
     """
 
-    def __init__(self, start: Board) -> None:
-        self.board = board = _within_limits(start)
+    def __init__(self, start: Board, hint: Board | None = None) -> None:
         self._polished: Board | None = None
         self._exact_cost: Fraction | None = None
+        self._clear = _CLEAR * (start.total + start.total_blur)
+        if hint:
+            self._search(hint.under(start.terms, start.y))
+        if not (hint and self.unique):
+            self._search(_within_limits(start))
+
+    def _search(self, board: Board) -> None:
         reach = np.ones(len(board.x), np.int64)
         for done in range(_ROUNDS):
             units = min(_UNITS << done, _UNITS + board.terms.servers)
-            holders = (board.loss < np.inf).nonzero()[0]
-            loss = board.loss[holders] + _doubt(board, holders)
+            # A trade must pay by more than rounding, or noise could keep the search going.
+            doubt = ULP * (board.cost + board.blur)
+            gain, loss = board.gain - doubt, board.loss + doubt
+            best = gain.max(initial=0.0)
             least = 0.0 if board.reserve else loss.min(initial=np.inf)
-            if not len(takers := (board.gain > least).nonzero()[0]):
+            if best <= least:
                 break
-            gain = board.gain[takers] - _doubt(board, takers)
-            if (best := gain.max()) <= least:
-                break
-            givers, chosen = holders[loss < best], gain > least
-            if np.count_nonzero(chosen) > (most := max(units, board.reserve + len(givers))):
+            takers, givers = (gain > least).nonzero()[0], (loss < best).nonzero()[0]
+            if len(takers) > (most := max(units, board.reserve + len(givers))):
                 # The rest can wait for a later round, by which time few of them are left.
-                chosen = gain >= np.partition(gain, -most)[-most]
-            if not _trade(board, takers[chosen], givers, reach, units):
+                cut = np.partition(gain[takers], -most)[-most]
+                takers = takers[gain[takers] >= cut]
+            if not _trade(board, takers, givers, reach, units, doubt):
                 break
         else:
             raise SettingsError("the cost has no best placement. Check it against condition (6).")
+        self.board = board
+        self.unique = bool(least - best > self._clear)
         self.cost = board.total
         """S*."""
         self.price = 0.0
         """λ: at this price for a server, each node would choose to hold what it holds here."""
         if not board.reserve:
-            best = board.gain.max(initial=0.0)
             # Gains and losses both rise with demand, so a high price stays right for longer.
             self.price = float(best + 0.75 * (least - best) if least < np.inf else 4 * best + 1)
 
@@ -90,29 +100,23 @@ def _within_limits(start: Board) -> Board:
     return Board(terms, start.names, x if x.sum() <= terms.servers else terms.low, start.y)
 
 
-def _doubt(board: Board, at: Ints) -> Floats:
-    """A trade must pay by more than this, or rounding could keep the search going."""
-    sizes: Floats = board.cost[at] + board.terms.blur(board.y[at], at)
-    return ULP * sizes
-
-
-def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, units: int) -> bool:
+def _trade(
+    board: Board, takers: Ints, givers: Ints, reach: Ints, units: int, doubt: Floats
+) -> bool:
     """Match the next servers that takers want with the last that givers hold, while that pays."""
     terms, x = board.terms, board.x
     nodes = np.concatenate((takers, givers))
-    held = x[nodes]
-    room = np.abs(np.concatenate((terms.high[takers], terms.low[givers])) - held)
-    depth = np.minimum(np.maximum(reach[nodes], units // len(nodes)) + (held >> 2), room)
+    room = np.concatenate((terms.high[takers] - x[takers], x[givers] - terms.low[givers]))
+    depth = np.minimum(np.maximum(reach[nodes], units // len(nodes)) + x[nodes] // 4, room)
     ends = depth.cumsum()
     wanted = int(ends[len(takers) - 1])
     # One item for each server in question: its node, and that node's servers without it.
-    which = np.arange(len(nodes)).repeat(depth)
-    owner = nodes[which]
-    step = np.arange(len(owner)) - (ends - depth)[which]
+    owner = nodes.repeat(depth)
+    step = np.arange(len(owner)) - (ends - depth).repeat(depth)
     step[wanted:] = -1 - step[wanted:]
     without = x[owner] + step
     costs = terms.cost(np.array((without, without + 1), float), board.y[owner], owner)
-    worth, margin = costs[0] - costs[1], _doubt(board, owner)
+    worth, margin = costs[0] - costs[1], doubt[owner]
 
     gains, losses = worth[:wanted] - margin[:wanted], worth[wanted:] + margin[wanted:]
     asked, offered = (-gains).argsort(kind="stable"), losses.argsort(kind="stable")
@@ -121,7 +125,7 @@ def _trade(board: Board, takers: Ints, givers: Ints, reach: Ints, units: int) ->
     trades = int(np.count_nonzero(gains[asked[: len(prices)]] > prices))
 
     moved = np.concatenate((asked[:trades], wanted + offered[: max(trades - free, 0)]))
-    counts = np.bincount(which[moved], minlength=len(nodes))
+    counts = np.bincount(np.arange(len(nodes)).repeat(depth)[moved], minlength=len(nodes))
     changed = counts.nonzero()[0]
     reach[nodes[changed]] = 4 * counts[changed]
     counts[len(takers) :] *= -1

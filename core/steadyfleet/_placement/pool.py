@@ -15,7 +15,7 @@ from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 _FEW_NODES = 500
-"""Up to this many, it is quicker to work out every node than to find those that changed."""
+"""Up to this many, it is quicker to work everything out than to start from the last result."""
 
 
 class Pool(Stateful):
@@ -36,6 +36,7 @@ class Pool(Stateful):
         self.outbox: list[Move] = []
         self._terms: Terms | None = None
         self._board: Board | None = None
+        self._best: Board | None = None
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
@@ -70,13 +71,13 @@ class Pool(Stateful):
         return x
 
     def limits_changed(self) -> None:
-        self._terms = self._board = None
+        self._terms = self._board = self._best = None
 
     def terms(self, noise: float) -> Terms:
         if self._terms is None:
             self._terms = Terms(self.rule, self.index, *self.controls.limits(self.rule, self.index))
         if self._terms.noise != noise:
-            self._terms, self._board = self._terms.with_noise(noise), None
+            self._terms, self._board, self._best = self._terms.with_noise(noise), None, None
         return self._terms
 
     def board(self, y: Floats, noise: float) -> Board:
@@ -96,7 +97,11 @@ class Pool(Stateful):
         """
         if self.controls.paused:
             return None
-        optimum = Optimum(board)
+        hint = self._best
+        optimum = Optimum(
+            board, hint if hint and _FEW_NODES < len(hint.y) <= len(board.y) else None
+        )
+        self._best = optimum.board if optimum.unique else None
         first = len(self.outbox)
         while spend and board.reserve > 0 and (move := board.best_move()):
             self._move(board, optimum, *move, "reserve", time)

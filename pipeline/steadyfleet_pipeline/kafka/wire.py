@@ -26,6 +26,8 @@ from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 ANSWER_SECONDS = 3
 MAX_RECORDS, RECORD_BYTES = 50_000, 256
 """The most of a round, give or take a batch. A record counts once more for each RECORD_BYTES."""
+_GATHER = 256 << 10, 20
+"""Until it has this many bytes, or for this many milliseconds."""
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
 
@@ -162,9 +164,15 @@ class RawRecords(OrderedDict[Any, Any]):
         consumer._fetcher._prefetch_backoff = 5
 
     async def fetch(self, timeout_ms: int) -> dict[Any, list[Any]]:
-        """As `getmany`."""
+        """As `getmany`. While records flow, the broker gathers them for a moment before it answers.
+
+        A round has a fixed cost of milliseconds in both stages. Without that moment, any steady
+        trickle would take a whole core, and hold commits up.
+        """
         self._room = MAX_RECORDS
         found: dict[Any, list[Any]] = await self._consumer.getmany(timeout_ms=timeout_ms)
+        fetcher, wish = self._consumer._fetcher, _GATHER if found else (1, timeout_ms)
+        fetcher._fetch_min_bytes, fetcher._fetch_max_wait_ms = wish
         return found
 
     def __setitem__(self, partition: Any, result: Any) -> None:

@@ -1,7 +1,9 @@
 """What every reader produces: requests in columns, and the records that were rejected."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -138,12 +140,12 @@ def _used(names: list[str], codes: NDArray[np.int32]) -> tuple[list[str], NDArra
 def _merged(
     parts: Sequence[tuple[list[str], NDArray[np.int32]]],
 ) -> tuple[list[str], NDArray[np.int32]]:
-    index: dict[str, int] = {}
+    index: defaultdict[str, int] = defaultdict(count().__next__)
     columns = []
     for names, codes in parts:
         if len(names) > len(codes):
             names, codes = _used(names, codes)
-        renumbered = np.array([index.setdefault(name, len(index)) for name in names], np.int32)
+        renumbered = np.fromiter(map(index.__getitem__, names), np.int32, len(names))
         columns.append(renumbered.take(codes))
     return list(index), np.concatenate(columns)
 
