@@ -1,6 +1,6 @@
 """How long decisions stop: after a kill with a standby at hand, and for a large fleet's restart.
 
-python benchmarks/recovery.py [--kills 5] [--nodes 100000]
+python benchmarks/recovery.py [--kills 10] [--nodes 100000]
 """
 
 import argparse
@@ -19,6 +19,17 @@ from support.faults import LOAD_SETTINGS, Load, check_exact, check_moves, counti
 from support.kafka import Worker, create_topic, produce, wait_until
 
 
+def keeping_up(broker: str, load: Load) -> None:
+    """Wait out any backlog, so that only the kill is measured. Young fleets move a great deal."""
+
+    def quick() -> bool:
+        began = time.monotonic()
+        counting(broker, "standby", load)
+        return time.monotonic() - began < 3
+
+    wait_until(quick, "the workers to keep up")
+
+
 def take_over(broker: str, log: Path, kills: int) -> None:
     """Seconds from `kill -9` until every fleet has committed requests sent after it."""
     topic = create_topic(broker, 4)
@@ -28,7 +39,7 @@ def take_over(broker: str, log: Path, kills: int) -> None:
         for _ in range(kills):
             new = Worker(words, log)
             sharing(load, old, new)
-            counting(broker, "standby", load)
+            keeping_up(broker, load)
             began = time.monotonic()
             old.kill()
             sent = dict(zip(load.fleets, load.counts.sum(axis=1).tolist(), strict=True))
@@ -81,7 +92,7 @@ def restart(broker: str, log: Path, nodes: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--kills", type=int, default=5)
+    parser.add_argument("--kills", type=int, default=10)
     parser.add_argument("--nodes", type=int, default=100_000)
     args = parser.parse_args()
     with Broker() as kafka, tempfile.TemporaryDirectory() as folder:

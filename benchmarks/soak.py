@@ -47,9 +47,9 @@ class Soak:
     def __init__(self, kafka: RelayedBroker, folder: Path, fleets: int, seed: int) -> None:
         self.kafka, self.folder, self.random = kafka, folder, random.Random(seed)
         self.topic = create_topic(kafka.address, PARTITIONS)
-        # One fleet in five lets its demand fade, so that the clock and its ticks are at stake too.
+        # One fleet in five lets its demand fade, so that it moves to the end, and ticks matter.
         self.timed = [f"f{number:03}" for number in range(0, fleets, 5)]
-        table = '[fleets.{}]\ndemand = "decay:5m"\nalpha = 1.01\nbeta = 100\n'
+        table = '[fleets.{}]\ndemand = "decay:20s"\nalpha = 1.01\nbeta = 100\n'
         (folder / "soak.toml").write_text("".join(map(table.format, self.timed)))
         self.workers = [self.start(number) for number in range(3)]
         self.largest = 0

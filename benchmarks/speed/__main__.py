@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.speed import engine, files, live, scaling, stages
+from benchmarks.speed import engine, files, live, profile, scaling, stages
 from benchmarks.speed.measure import Bench
 
 SUITES = {
@@ -18,13 +18,14 @@ SUITES = {
     "files": files.run,
     "scaling": scaling.run,
     "stages": stages.run,
+    "profile": profile.run,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=3, help="runs of each side (default: 3)")
+    parser.add_argument("--rounds", type=int, default=5, help="runs of each side (default: 5)")
     parser.add_argument("--scale", type=float, default=1, help="a factor on every input's size")
     args = parser.parse_args()
     if unknown := set(args.suites) - set(SUITES):

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.speed.measure import Bench, report, seconds
 from benchmarks.speed.peers.heap_loop import heap_loop
-from benchmarks.speed.traffic import Traffic
+from benchmarks.speed.traffic import SHAPES, Traffic
 from steadyfleet import Fleet, Move, Settings
 
 _BATCH = 1 << 20
@@ -39,7 +39,7 @@ class Fed:
 
 
 def run(bench: Bench) -> None:
-    for nodes, servers, most in ((100, 40, 15), (10_000, 1000, 150)):
+    for (nodes, servers), most in zip(SHAPES, (15, 150), strict=True):
         for phases, kind in ((1, "steady"), (4, "shifting")):
             fed = Fed(Traffic(bench.size(20_000_000), nodes, servers, phases))
             for timed, demand in ((False, "permanent"), (True, "auto")):

@@ -16,8 +16,8 @@ import numpy as np
 import psutil
 from aiokafka import TopicPartition
 
-from benchmarks.speed.measure import ROOT, STEADYFLEET, Bench, report
-from benchmarks.speed.traffic import Traffic
+from benchmarks.speed.measure import ROOT, STEADYFLEET, Bench, figure, report
+from benchmarks.speed.traffic import SHAPES, Traffic
 from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.kafka.embedded import Broker
@@ -69,8 +69,7 @@ class Rig:
         return self.child(STEADYFLEET, "run", *where, "--http=127.0.0.1:0", *flags)
 
     def peer(self, name: str, topic: str) -> contextlib.AbstractContextManager[Child]:
-        python = _peers_python() if name in ("quix", "bytewax") else sys.executable
-        return self.child(python, str(_PEERS / "count.py"), name, self.address, topic)
+        return self.child(_peers_python(), str(_PEERS / "count.py"), name, self.address, topic)
 
     async def moves(self, topic: str, child: Child) -> AsyncIterator[tuple[int, float]]:
         """As each committed move becomes visible: its `requests`, and the time. 0 is no move."""
@@ -122,13 +121,20 @@ class Rig:
         """Milliseconds from sending a request to seeing its move, under a steady load."""
         per_tick = int(rate * _TICK) // PARTITIONS * PARTITIONS
         ticks = int(span / _TICK)
-        traffic = Traffic(per_tick * ticks, 100, 40, phases=max(ticks // 10, 1))
+        traffic = Traffic(
+            per_tick * ticks,
+            100,
+            40,
+            int(2 * span),
+            start=int(time.time() * 1000),
+            per_second=int(rate),
+        )
         topic = self.topic()
         sent: list[float] = []
         seen: dict[int, float] = {}
 
         async def play(child: Child) -> None:
-            producer = self.connection.producer(compression_type="lz4", max_batch_size=1 << 20)
+            producer = self.connection.producer(compression_type="snappy", max_batch_size=1 << 20)
             async with self.connection.started(producer):
                 values, batches = itertools.chain.from_iterable(traffic.rows()), []
                 for _ in range(ticks):  # built beforehand, so that the load takes little CPU
@@ -149,12 +155,14 @@ class Rig:
 
         async def watch(child: Child) -> None:
             async for requests, now in self.moves(f"{topic}.moves", child):
-                if requests:
+                if name == "relay":  # It answers for every request, and we only for some.
+                    seen.update(dict.fromkeys(range(len(seen), requests // per_tick), now))
+                elif requests:
                     seen.setdefault((requests - 1) // per_tick, now)
 
         if name == "relay":
             asyncio.run(ensure_topic(self.connection, f"{topic}.moves"))
-        ours = partial(self.worker, topic, topic, *traffic.flags, "--demand=decay:5s", "--beta=1")
+        ours = partial(self.worker, topic, topic, *traffic.flags, "--demand=decay:1s")
         with self.peer(name, topic) if name == "relay" else ours() as child:
             asyncio.run(play(child))
         # The first fifth warms both sides up. The last tick has no later one to vouch for its time.
@@ -164,7 +172,7 @@ class Rig:
 
 
 def throughput(bench: Bench) -> None:
-    small, large = (Traffic(bench.size(4_000_000), *shape) for shape in ((100, 40), (10_000, 1000)))
+    small, large = (Traffic(bench.size(4_000_000), *shape) for shape in SHAPES)
     with Broker() as broker:
         rig = Rig(bench, broker)
         topic, wide = rig.topic(small), rig.topic(large)
@@ -195,10 +203,11 @@ def latency(bench: Bench) -> None:
     with Broker() as broker:
         rig = Rig(bench, broker)
         topic = rig.topic(traffic)
-        rate = max(rig.our_rate(topic, traffic) for _ in range(2)) / 2
-        ours, relay = (partial(rig.p99, name, rate, 10) for name in ("ours", "relay"))
-        work = f"p99 from request to move at {round(rate, -3):,.0f}/s / a relay with transactions"
-        bench.against(work, ours, relay, "ms", most=5)
+        top = max(rig.our_rate(topic, traffic) for _ in range(2))
+        for rate in (top / 2, top / 10):
+            ours, relay = (partial(rig.p99, name, rate, 10) for name in ("ours", "relay"))
+            work = f"Request to move, p99 at {figure(rate)} a second / a relay with transactions"
+            bench.against(work, ours, relay, "ms", most=5)
 
 
 def memory(bench: Bench) -> None:
@@ -233,7 +242,7 @@ def _check(child: Child, deadline: float) -> None:
 
 
 def _peers_python() -> str:
-    """Quix Streams and Bytewax live in an environment of their own."""
+    """The peers live in an environment of their own."""
     home = ROOT / ".tools" / "peers"
     if not (home / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)

@@ -13,7 +13,7 @@ from aiokafka import TopicPartition
 from benchmarks.speed.live import PARTITIONS, Rig
 from benchmarks.speed.measure import Bench, figure, report
 from benchmarks.speed.peers.count import decode
-from benchmarks.speed.traffic import START, Traffic
+from benchmarks.speed.traffic import SHAPES, START, Traffic
 from steadyfleet_pipeline.kafka import wire
 from steadyfleet_pipeline.kafka.embedded import Broker
 from steadyfleet_pipeline.live.intake.intake import Intake
@@ -56,7 +56,9 @@ async def _measure(rig: Rig, topic: str, traffic: Traffic) -> dict[str, float]:
     shard, wall = Shard({}), START + 86_400_000
 
     def pass_on(values: list[bytes]) -> None:
-        spent["bytes"] += sum(len(timed("intake", cramjam.lz4.compress, each)) for each in values)
+        spent["bytes"] += sum(
+            len(timed("intake", cramjam.snappy.compress_raw, each)) for each in values
+        )
         timed("placer", shard.fold, [_Entry(shard.offset + i, v) for i, v in enumerate(values)])
 
     settings = {"servers": traffic.servers, "capacity": traffic.capacity}
@@ -92,7 +94,7 @@ def run(bench: Bench) -> None:
     gc.set_threshold(200_000, 2, 2)  # as in a worker
     with Broker() as broker:
         rig = Rig(bench, broker)
-        for nodes, servers in ((100, 40), (10_000, 1000)):
+        for nodes, servers in SHAPES:
             traffic = Traffic(bench.size(4_000_000), nodes, servers)
             topic = rig.topic(traffic)
             rounds = [asyncio.run(_measure(rig, topic, traffic)) for _ in range(bench.rounds)]

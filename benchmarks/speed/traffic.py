@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 START = 1_767_571_200_000
-PER_SECOND = 10_000
-"""Requests in a second of event time."""
+SHAPES = (100, 40), (10_000, 1000)
+"""Nodes and servers."""
 _CHUNK = 1 << 16
 
 
@@ -22,11 +22,14 @@ class Traffic:
     servers: int
     phases: int = 4
     fleets: int = 1
+    start: int = START
+    per_second: int = 10_000
+    """Requests in a second of event time."""
 
     @property
     def capacity(self) -> str:
         """At which the pool is just enough."""
-        return f"{PER_SECOND / self.servers / self.fleets:g}/1s"
+        return f"{self.per_second / self.servers / self.fleets:g}/1s"
 
     @property
     def flags(self) -> list[str]:
@@ -43,7 +46,7 @@ class Traffic:
         return np.concatenate([rng.permutation(self.nodes)[phase] for phase in phases])
 
     def times(self) -> NDArray[np.int64]:
-        return START + np.arange(self.size) * 1000 // PER_SECOND
+        return self.start + np.arange(self.size) * 1000 // self.per_second
 
     def rows(self, template: str = '{"node":"model-%d","time":"%sZ"}') -> Iterator[list[bytes]]:
         """The requests as text, some thousands at a time."""

@@ -1,7 +1,7 @@
 """Each peer merely reads a topic, or counts its requests by node: `count.py PEER BROKER TOPIC`.
 
 Counts are kept in a dict and not in the framework's durable state, which would be slower.
-This file runs in the peers' own environment too, so it imports nothing of ours.
+This file runs in the peers' own environment, so it imports nothing of ours.
 """
 
 import asyncio
@@ -59,7 +59,9 @@ def aiokafka(broker: str, topic: str) -> None:
 
 def faust(broker: str, topic: str) -> None:
     import faust
+    import uvloop
 
+    asyncio.set_event_loop(uvloop.new_event_loop())
     app = faust.App(
         str(uuid.uuid4()),
         broker=f"kafka://{broker}",
@@ -67,6 +69,8 @@ def faust(broker: str, topic: str) -> None:
         topic_disable_leader=True,
         topic_allow_declare=False,
         stream_recovery_delay=0,
+        stream_buffer_maxsize=20_000,
+        broker_max_poll_records=20_000,
         consumer_auto_offset_reset="earliest",
     )
 
@@ -89,8 +93,10 @@ def quix(broker: str, topic: str) -> None:
         auto_offset_reset="earliest",
         consumer_extra_config={"fetch.queue.backoff.ms": 10},
         loglevel="ERROR",
+        broker_availability_timeout=0,
     )
-    app.dataframe(app.topic(topic, value_deserializer="json")).update(lambda v: count(v["node"]))
+    requests = app.dataframe(app.topic(topic, value_deserializer="bytes"))
+    requests.update(lambda value: count(decode(value).node))
     app.run()
 
 
@@ -101,8 +107,10 @@ def bytewax(broker: str, topic: str) -> None:
     from bytewax.testing import TestingSink, run_main
 
     def count_all(messages: list[Any]) -> list[None]:
-        for message in messages:
-            count(decode(message.value).node)
+        global total
+        counts.update([decode(message.value).node for message in messages])
+        total += len(messages)
+        mark()
         return []
 
     flow = Dataflow("count")
@@ -114,32 +122,27 @@ def bytewax(broker: str, topic: str) -> None:
 
 
 def relay(broker: str, topic: str) -> None:
-    """For each fetch, one transaction that tells how many requests have been read."""
-    from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+    """For each fetch, one transaction that tells how many were read. It decodes nothing.
 
-    async def work() -> None:
-        global total
-        async with (
-            AIOKafkaConsumer(
-                topic,
-                bootstrap_servers=broker,
-                auto_offset_reset="earliest",
-                isolation_level="read_committed",
-            ) as consumer,
-            AIOKafkaProducer(
-                bootstrap_servers=broker, transactional_id=topic, retry_backoff_ms=50
-            ) as producer,
-        ):
-            while True:
-                if found := await consumer.getmany(timeout_ms=100):
-                    first = total + 1
-                    for records in found.values():
-                        total += len([decode(record.value) for record in records])
-                    async with producer.transaction():
-                        for requests in (first, total):
-                            await producer.send(f"{topic}.moves", b'{"requests":%d}' % requests)
+    It is built on librdkafka, since aiokafka's consumer falls behind at half of our rate.
+    """
+    from confluent_kafka import Consumer, Producer
 
-    asyncio.run(work())
+    common = {"bootstrap.servers": broker, "socket.nagle.disable": True}
+    reading = {"group.id": topic, "auto.offset.reset": "earliest", "fetch.queue.backoff.ms": 1}
+    consumer = Consumer(common | reading)
+    producer = Producer(
+        common | {"transactional.id": topic, "linger.ms": 0, "retry.backoff.ms": 10}
+    )
+    consumer.subscribe([topic])
+    producer.init_transactions()
+    total = 0
+    while True:
+        if found := len(consumer.consume(100_000, timeout=0.001)):
+            total += found
+            producer.begin_transaction()
+            producer.produce(f"{topic}.moves", b'{"requests":%d}' % total)
+            producer.commit_transaction()
 
 
 if __name__ == "__main__":

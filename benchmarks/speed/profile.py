@@ -1,0 +1,45 @@
+"""Where the engine's time goes on shifting traffic, under `auto` demand."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.speed.engine import Fed
+from benchmarks.speed.measure import Bench, figure
+from benchmarks.speed.traffic import SHAPES, Traffic
+from steadyfleet._engine import Engine
+
+_PARTS = {
+    "_decide": "deciding: S\\*, the moves and a new screen",
+    "_take_in_order": "screening request by request, near a move",
+    "_take_whole": "screening whole strides",
+}
+
+
+def run(bench: Bench) -> None:
+    spent: Counter[str] = Counter()
+
+    def timed(name: str) -> Callable[..., Any]:
+        method = getattr(Engine, name)
+
+        def call(*arguments: Any, **named: Any) -> Any:
+            start = time.perf_counter_ns()
+            result = method(*arguments, **named)
+            spent[name] += time.perf_counter_ns() - start
+            return result
+
+        return call
+
+    for nodes, servers in SHAPES:
+        fed = Fed(Traffic(bench.size(20_000_000), nodes, servers))
+        spent.clear()
+        with contextlib.ExitStack() as stack:
+            for name in _PARTS:
+                stack.enter_context(patch.object(Engine, name, timed(name)))
+            whole = fed.decide(timed=True)
+        parts = {what: spent[name] / fed.traffic.size for name, what in _PARTS.items()}
+        for what, ns in (*parts.items(), ("the rest", whole - sum(parts.values()))):
+            print(f"| Engine, {nodes:,} nodes: {what} | {figure(ns)} ns | | {ns / whole:.0%} | | |")
