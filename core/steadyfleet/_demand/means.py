@@ -1,5 +1,6 @@
 """The averages from which forecasts are made. All are in requests per slot."""
 
+import functools
 from collections.abc import Sequence
 from datetime import datetime, tzinfo
 from typing import ClassVar
@@ -121,10 +122,7 @@ class Profile(Stateful):
         return padded(self.rows[part], len(otherwise)).astype(np.float64)
 
     def _part(self, slot: int) -> int:
-        middle = slot * self._width + self._width // 2
-        instant = min(max(middle, MIN_TIME + WEEK), MAX_TIME - WEEK) // 1000
-        offset = datetime.fromtimestamp(instant, self._zone).utcoffset()
-        local = middle + (int(offset.total_seconds()) * 1000 if offset else 0)
+        local = _local(slot * self._width + self._width // 2, self._zone)
         return local % self._period * self._parts // self._period
 
     def _add(self, part: int, slot: int, mass: float, arrived: Floats | None) -> None:
@@ -133,3 +131,10 @@ class Profile(Stateful):
         if arrived is not None:
             row = padded(row, len(arrived)) + (arrived / (old + mass)).astype(np.float32)
         self.rows[part], self.mass[part], self.updated[part] = row, old + mass, slot
+
+
+@functools.lru_cache(maxsize=64)
+def _local(time: int, zone: tzinfo) -> int:
+    instant = min(max(time, MIN_TIME + WEEK), MAX_TIME - WEEK) // 1000
+    offset = datetime.fromtimestamp(instant, zone).utcoffset()
+    return time + (int(offset.total_seconds()) * 1000 if offset else 0)

@@ -9,6 +9,8 @@ from steadyfleet._settings.rule import Rule
 from steadyfleet._snapshot import Names, Stateful
 
 _EXACT = 2.0**53
+_FEW = 64
+"""Up to this many requests, a loop is quicker than numpy's fixed costs."""
 
 
 class Tally(Stateful):
@@ -33,7 +35,8 @@ class Tally(Stateful):
 
     def totals(self, nodes: Ints, weights: Floats | None) -> Floats:
         """Every node's count after these requests, none of which is negative."""
-        if weights is None and _are_whole(self.count, len(nodes)):
+        many = len(nodes) > 4 * len(self.count)
+        if many and weights is None and _are_whole(self.count, len(nodes)):
             return self.count + np.bincount(nodes, minlength=len(self.count))
         count = self.count.copy()
         # Unlike `bincount`, this adds in order, so a batch's edges leave no trace in the rounding.
@@ -42,7 +45,13 @@ class Tally(Stateful):
 
     def running(self, nodes: Ints, weights: Floats | None) -> tuple[Floats, Ints]:
         """For each request: its node's count after it, and that node's request before it or -1."""
-        size = len(nodes)
+        size, start = len(nodes), self.count[nodes]
+        if (
+            size <= _FEW
+            or (weights is not None and not (_are_whole(weights) and weights.min() >= 0))
+            or not _are_whole(start, size if weights is None else float(weights.sum()))
+        ):
+            return _one_by_one(nodes, start, weights)
         # numpy sorts 16-bit keys in linear time.
         order = (nodes.astype(np.uint16) if len(self.count) <= 1 << 16 else nodes).argsort(
             kind="stable"
@@ -56,25 +65,25 @@ class Tally(Stateful):
         firsts = opens.nonzero()[0]
         earlier[order[firsts]] = -1
 
-        start = self.count[grouped[firsts]]
-        if weights is None:
-            sums, whole = np.arange(size + 1.0), True
-        else:
-            sums = np.concatenate(([0], weights[order].cumsum()))
-            whole = _are_whole(weights) and weights.min() >= 0
-        if whole and _are_whole(start, sums[-1]):
-            counts = np.empty(size)
-            counts[order] = (start - sums[firsts])[opens.cumsum() - 1] + sums[1:]
-            return counts, earlier
-        one_by_one = self.count[nodes].tolist()
-        amounts = [1.0] * size if weights is None else weights.tolist()
-        for row, (before, weight) in enumerate(zip(earlier.tolist(), amounts, strict=True)):
-            count = one_by_one[row if before < 0 else before] + weight
-            # An end whose beginning was never seen must not hide a later request.
-            one_by_one[row] = count if count > 0 else 0.0
-        return np.array(one_by_one), earlier
+        sums = np.arange(size + 1.0) if weights is None else np.append(0, weights[order].cumsum())
+        counts = np.empty(size)
+        counts[order] = sums[1:] - sums[firsts][opens.cumsum() - 1]
+        return start + counts, earlier
+
+
+def _one_by_one(nodes: Ints, start: Floats, weights: Floats | None) -> tuple[Floats, Ints]:
+    counts, earlier = start.tolist(), []
+    amounts = [1.0] * len(nodes) if weights is None else weights.tolist()
+    latest: dict[int, int] = {}
+    for row, (node, weight) in enumerate(zip(nodes.tolist(), amounts, strict=True)):
+        earlier.append(before := latest.get(node, -1))
+        latest[node] = row
+        count = counts[row if before < 0 else before] + weight
+        # An end whose beginning was never seen must not hide a later request.
+        counts[row] = count if count > 0 else 0.0
+    return np.array(counts), np.array(earlier)
 
 
 def _are_whole(values: Floats, plus: float = 0) -> bool:
     """Whole numbers add up alike in any order, while floats have room for them and `plus` more."""
-    return bool((values == np.floor(values)).all() and values.max() + plus < _EXACT)
+    return not np.count_nonzero(values != np.floor(values)) and float(values.max()) + plus < _EXACT

@@ -43,13 +43,13 @@ class Board:
     def under(self, terms: Terms, y: Floats) -> "Board":
         """The same placement under a later demand, in which new nodes may follow the old.
 
-        Only the nodes that differ are worked out.
+        Only the nodes that differ are worked out. It takes over our arrays, so this board is spent.
         """
         twin, old = object.__new__(Board), len(self.y)
         twin.terms, twin.names, twin.reserve = terms, self.names, self.reserve
         twin._take(y)
-        twin.x, twin.cost = padded(self.x, len(y)).copy(), padded(self.cost, len(y)).copy()
-        twin.gain, twin.loss = padded(self.gain, len(y)).copy(), padded(self.loss, len(y)).copy()
+        twin.x, twin.cost = padded(self.x, len(y)), padded(self.cost, len(y))
+        twin.gain, twin.loss = padded(self.gain, len(y)), padded(self.loss, len(y))
         twin._update(np.concatenate(((y[:old] != self.y).nonzero()[0], np.arange(old, len(y)))))
         return twin
 
@@ -67,7 +67,7 @@ class Board:
         self._update(np.array([node for node in (source, target) if node != RESERVE]))
 
     def within_limits(self) -> bool:
-        return not ((self.x < self.terms.low) | (self.x > self.terms.high)).any()
+        return not np.count_nonzero((self.x < self.terms.low) | (self.x > self.terms.high))
 
     def best_move(self) -> tuple[int, int] | None:
         """The move that lowers S most, or None where none lowers it."""

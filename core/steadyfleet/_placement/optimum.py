@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from steadyfleet._arrays import Floats, Ints
+from steadyfleet._arrays import Floats, Ints, padded
 from steadyfleet._placement.board import ULP, Board
 from steadyfleet._records import SettingsError
 from steadyfleet._settings.rule import Rule
@@ -26,17 +26,19 @@ class Optimum:
     optimum, counts only if what it finds is `unique`. Otherwise it starts from the placement.
     """
 
-    def __init__(self, start: Board, hint: Board | None = None) -> None:
+    def __init__(self, start: Board, hint: Ints | None = None) -> None:
         self._polished: Board | None = None
         self._exact_cost: Fraction | None = None
         self._clear = _CLEAR * (start.total + start.total_blur)
-        if hint:
-            self._search(hint.under(start.terms, start.y))
-        if not (hint and self.unique):
+        if hint is not None:
+            board, steps = start.copy(), padded(hint, len(start.x)) - start.x
+            board.shift(nodes := (steps != 0).nonzero()[0], steps[nodes])
+            self._search(board)
+        if hint is None or not self.unique:
             self._search(_within_limits(start))
 
     def _search(self, board: Board) -> None:
-        reach = np.ones(len(board.x), np.int64)
+        reach = np.zeros(len(board.x), np.int64)
         for done in range(_ROUNDS):
             units = min(_UNITS << done, _UNITS + board.terms.servers)
             # A trade must pay by more than rounding, or noise could keep the search going.
@@ -67,8 +69,8 @@ class Optimum:
 
     def is_beyond(self, board: Board, rule: Rule) -> bool:
         """Whether S ≥ α·S* + β for this placement, decided exactly."""
-        alpha = float(rule.alpha)
-        threshold = alpha * self.cost + float(rule.beta)
+        alpha, _, beta = rule.floats
+        threshold = alpha * self.cost + beta
         size = board.total + threshold + alpha * board.total_blur
         if abs(board.total - threshold) > 4 * ULP * (rule.servers + 64) * size:
             return board.total > threshold
@@ -107,7 +109,7 @@ def _trade(
     terms, x = board.terms, board.x
     nodes = np.concatenate((takers, givers))
     room = np.concatenate((terms.high[takers] - x[takers], x[givers] - terms.low[givers]))
-    depth = np.minimum(np.maximum(reach[nodes], units // len(nodes)) + x[nodes] // 4, room)
+    depth = np.minimum(np.maximum(reach[nodes], units // len(nodes) or 1) + x[nodes] // 4, room)
     ends = depth.cumsum()
     wanted = int(ends[len(takers) - 1])
     # One item for each server in question: its node, and that node's servers without it.

@@ -36,7 +36,7 @@ class Pool(Stateful):
         self.outbox: list[Move] = []
         self._terms: Terms | None = None
         self._board: Board | None = None
-        self._best: Board | None = None
+        self._best: Ints | None = None
 
     def load(self, state: dict[str, Any]) -> None:
         super().load(state)
@@ -97,11 +97,8 @@ class Pool(Stateful):
         """
         if self.controls.paused:
             return None
-        hint = self._best
-        optimum = Optimum(
-            board, hint if hint and _FEW_NODES < len(hint.y) <= len(board.y) else None
-        )
-        self._best = optimum.board if optimum.unique else None
+        optimum = Optimum(board, self._best)
+        self._best = optimum.board.x if optimum.unique and len(board.x) > _FEW_NODES else None
         first = len(self.outbox)
         while spend and board.reserve > 0 and (move := board.best_move()):
             self._move(board, optimum, *move, "reserve", time)

@@ -25,9 +25,8 @@ class Screen:
     """Valid until a server moves, a limit changes or the demand is recomputed."""
 
     def __init__(self, rule: Rule, board: Board, optimum: Optimum) -> None:
-        self._alpha = float(rule.alpha)
-        self._lenience = float(rule.alpha - 1) * _SUM_MARGIN
-        self._beta = float(rule.beta) * _SUM_MARGIN
+        self._alpha, lenience, beta = rule.floats
+        self._lenience, self._beta = lenience * _SUM_MARGIN, beta * _SUM_MARGIN
         self._price = price = optimum.price
         best = optimum.board
         self._terms, self._x, self._best = board.terms, board.x, best.x
@@ -35,7 +34,7 @@ class Screen:
         self._cost = board.cost.copy()
         self._gap = board.cost - best.cost
         differ = (board.x != best.x).nonzero()[0]
-        sizes = (board.cost + best.cost + board.blur)[differ]
+        sizes = board.cost[differ] + best.cost[differ] + board.terms.blur(board.y[differ], differ)
         self._gap[differ] += _NODE_MARGIN * (sizes + price)
         margin = _NODE_MARGIN * (board.total + best.total + price + board.total_blur)
         unclear = ((best.gain > price - margin) | (best.loss < price + margin)).nonzero()[0]
@@ -79,7 +78,8 @@ class Screen:
         return None
 
     def _slack(self) -> float:
-        return float(self._beta + self._lenience * self._cost.sum() - self._alpha * self._gap.sum())
+        allowed = self._beta + (self._lenience and self._lenience * float(self._cost.sum()))
+        return allowed - self._alpha * float(self._gap.sum())
 
     def _shares(self, y: Floats, at: Ints) -> tuple[Floats, Floats]:
         """Bound each node's share of G from above, up to a constant, and give its cost.

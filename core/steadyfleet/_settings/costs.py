@@ -30,7 +30,7 @@ def _shortfall(x: Any, y: Any, capacity: Any, noise: float) -> Any:
     size = np.abs(excess)
     variance = noise * y
     spread = np.sqrt(variance + excess * excess) + size
-    return (excess + size + variance / (spread + 1e-300)) / 2
+    return (excess + size + variance / (spread + 1e-300)) * 0.5
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """Settings that have been checked, with their defaults filled in."""
 
+import functools
 from dataclasses import dataclass
 from datetime import tzinfo
 from fractions import Fraction
@@ -19,7 +20,7 @@ class NodeRule:
     move_time_ms: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Rule:
     """What a fleet decides by. Capacities are per interval."""
 
@@ -58,6 +59,11 @@ class Rule:
     def needs_time(self) -> bool:
         """Whether a request is of no use without a time."""
         return self.demand not in ("permanent", "inflight") or self.min_stay_ms > 0
+
+    @functools.cached_property
+    def floats(self) -> tuple[float, float, float]:
+        """α, α − 1 and β, each rounded once."""
+        return float(self.alpha), float(self.alpha - 1), float(self.beta)
 
     def threshold(self, optimum: float) -> float:
         """α·S* + β, rounded once. Fractions would do the same, and take ten times as long."""
