@@ -4,16 +4,17 @@ import re
 
 from steadyfleet import _limits
 from steadyfleet_pipeline.reading.records import payload
-from steadyfleet_pipeline.reading.rejections import REASONS
 from steadyfleet_pipeline.settings.input_options import INPUT
+from support.manual import INPUT_PAGE as PAGE
+from support.manual import REASONS
 from support.traces import ROOT
 
-PAGE = (ROOT / "docs" / "input.md").read_text(encoding="utf-8")
 
-
-def test_it_lists_exactly_the_reasons():
-    table = PAGE.partition("| Reason |")[2].partition("\n\n")[0]
-    assert re.findall(r"^\| `(\w+)`", table, re.MULTILINE) == list(REASONS)
+def test_it_lists_every_reason_that_the_readers_spell_out():
+    files = (ROOT / "pipeline" / "steadyfleet_pipeline" / "reading").rglob("*.py")
+    source = "".join(file.read_text("utf-8") for file in files)
+    spelled = set(re.findall(r'(?:Unusable|Rejection|Names)\(\s*"(\w+)"', source))
+    assert len(spelled) > 10 and spelled <= set(REASONS)
 
 
 def test_it_names_every_flag():

@@ -16,6 +16,7 @@ from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleets import fleet_patterns, fleet_settings
 from support.command import steadyfleet
 from support.manual import PAGES, blocks, commands, needs_a_server
+from support.traces import ROOT
 
 
 def parsed(name, *words):
@@ -51,6 +52,14 @@ def test_commands(page, folder):
     for words in offline(page):
         done = steadyfleet(*words, cwd=folder)
         assert done.stdout or done.stderr
+
+
+def test_the_example_policy(folder):
+    (code,) = blocks(ROOT / "docs" / "comparison.md", "python")
+    (folder / "busiest.py").write_text(code)
+    words = "replay requests.csv --servers 2 --capacity 9/1h --policy busiest:Busiest --json"
+    scores = json.loads(steadyfleet(*words.split(), cwd=folder).stdout)["policies"]
+    assert "busiest" in [score["name"] for score in scores]
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")], ids=len)

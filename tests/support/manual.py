@@ -6,6 +6,10 @@ import shlex
 from support.traces import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+INPUT_PAGE = (ROOT / "docs" / "input.md").read_text("utf-8")
+REASONS = re.findall(
+    r"^\| `(\w+)`", INPUT_PAGE.partition("| Reason |")[2].partition("\n\n")[0], re.M
+)
 
 
 def blocks(page, language):

@@ -7,8 +7,9 @@ from steadyfleet import NO_TIME
 from steadyfleet_pipeline.reading.batch import concat
 from steadyfleet_pipeline.reading.files import read_files
 from steadyfleet_pipeline.reading.records import Record, RecordDecoder
-from steadyfleet_pipeline.reading.rejections import REASONS, Rejections
+from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
+from support.manual import REASONS
 
 T0 = 1_767_600_000_000
 """2026-01-05T08:00:00Z."""
