@@ -53,6 +53,7 @@ class Soak:
         (folder / "soak.toml").write_text("".join(map(table.format, self.timed)))
         self.workers = [self.start(number) for number in range(3)]
         self.largest = 0
+        self.moves: dict[str, float] = {}
 
     def start(self, number: int) -> Worker:
         words = ["--broker", self.kafka.relayed, "--topic", self.topic, "--group", GROUP]
@@ -128,6 +129,9 @@ class Soak:
             return len(recovered) == len(sent)
 
         wait_until(enough, "the pipeline to recover", PATIENCE_SECONDS, pause=0.3)
+        for worker in self.workers:
+            found = worker.samples("steadyfleet_movements")
+            self.moves |= {sample.labels["fleet"]: sample.value for sample in found}
 
     def inflict(self, load: Load, count: int) -> Counter[str]:
         deck = [name for name, times in FAULTS.items() for _ in range(times)]
@@ -140,7 +144,8 @@ class Soak:
             load.rate = (load.total - load.sent) / ((count - done + 2) * pace)
             victim = self.random.randrange(len(self.workers))
             seconds = time.monotonic() - began
-            line = f"{seconds:6.0f} s {load.sent:>12,} sent  {done + 1:3} {fault} ({victim})"
+            work = f"{load.sent:>12,} sent {sum(self.moves.values()):>9,.0f} moves"
+            line = f"{seconds:6.0f} s {work}  {done + 1:3} {fault} ({victim})"
             print(line, flush=True)
             getattr(self, fault)(victim)
             # Two faults in five are followed by the next in the middle of their recovery.

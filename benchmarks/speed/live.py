@@ -165,8 +165,8 @@ class Rig:
         ours = partial(self.worker, topic, topic, *traffic.flags, "--demand=decay:1s")
         with self.peer(name, topic) if name == "relay" else ours() as child:
             asyncio.run(play(child))
-        # The first fifth warms both sides up. The last tick has no later one to vouch for its time.
-        waits = [now - sent[tick] for tick, now in seen.items() if ticks // 5 <= tick < ticks - 1]
+        # The first third warms both sides up.
+        waits = [now - sent[tick] for tick, now in seen.items() if tick >= ticks // 3]
         assert len(waits) >= ticks // 50, f"{name} gave {len(waits)} samples: is the machine idle?"
         return float(np.percentile(waits, 99)) * 1000
 
@@ -205,7 +205,7 @@ def latency(bench: Bench) -> None:
         topic = rig.topic(traffic)
         top = max(rig.our_rate(topic, traffic) for _ in range(2))
         for rate in (top / 2, top / 10):
-            ours, relay = (partial(rig.p99, name, rate, 10) for name in ("ours", "relay"))
+            ours, relay = (partial(rig.p99, name, rate, 15) for name in ("ours", "relay"))
             work = f"Request to move, p99 at {figure(rate)} a second / a relay with transactions"
             bench.against(work, ours, relay, "ms", most=5)
 

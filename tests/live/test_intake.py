@@ -1,10 +1,15 @@
 """Where intake resumes, when it pauses, and when it calls a partition quiet."""
 
+import asyncio
+from types import SimpleNamespace
+
 import pytest
 
+from steadyfleet_pipeline.live.intake import service
 from steadyfleet_pipeline.live.intake.flow import BUDGET, Flow
 from steadyfleet_pipeline.live.intake.position import Extent, Position, choose_start
 from steadyfleet_pipeline.live.intake.quiet import Ear
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.records import Checkpoint, Mark
 
 EXTENT = Extent("id", partitions=1, first=200, end=300)
@@ -76,3 +81,20 @@ def test_silence_counts_only_while_the_broker_is_heard():
     assert not ear.quiet(120_700)
     ear.hear(120_800, requests=1, caught_up=True)
     assert not ear.quiet(120_800)
+
+
+@pytest.mark.parametrize(("lag", "still_in_hand"), [(0, 0), (10**6, 1)])
+async def test_intake_gives_way_to_the_placer_unless_it_is_behind(lag, still_in_hand, monkeypatch):
+    monkeypatch.setattr(service, "GIVE_WAY_SECONDS", 60)
+    vitals = Vitals(60)
+    vitals.input_lag = {("t", 0): lag}
+
+    async def commit():
+        with vitals.placer.working():
+            await asyncio.sleep(0.01)
+
+    committing = asyncio.create_task(commit())
+    await asyncio.sleep(0)
+    await service.IntakeService._give_way(SimpleNamespace(_vitals=vitals))
+    assert vitals.placer.in_hand == still_in_hand
+    await committing

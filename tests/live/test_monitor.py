@@ -10,10 +10,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from steadyfleet import Fleet, Settings
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.monitor import alarm, metrics
+from steadyfleet_pipeline.live.monitor.server import Pages, serving
+from steadyfleet_pipeline.live.monitor.vitals import ShardVitals, Vitals
 from steadyfleet_pipeline.live.records import Report
-from steadyfleet_pipeline.monitor import alarm, logs, metrics
-from steadyfleet_pipeline.monitor.server import Pages, serving
-from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
+from steadyfleet_pipeline.output import logs
 from steadyfleet_pipeline.output.records import summary_record
 
 

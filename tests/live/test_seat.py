@@ -7,8 +7,8 @@ from unittest.mock import AsyncMock, Mock
 import pytest
 from aiokafka import TopicPartition
 
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.placer import seat as seats
-from steadyfleet_pipeline.monitor.vitals import Vitals
 
 
 @pytest.mark.parametrize("outcome", [TimeoutError, None], ids=["times-out", "succeeds"])

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     target = None if config["release"] else _target(config)
 
     from steadyfleet_pipeline.apply import service
-    from steadyfleet_pipeline.monitor import logs
+    from steadyfleet_pipeline.output import logs
 
     logs.set_up(config["log-format"])
     asyncio.run(service.serve(config, target) if target else service.release(config))

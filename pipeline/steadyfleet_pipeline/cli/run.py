@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     from steadyfleet_pipeline.errors import Failure
     from steadyfleet_pipeline.live import worker
     from steadyfleet_pipeline.live.setup import Setup
-    from steadyfleet_pipeline.monitor import logs
+    from steadyfleet_pipeline.output import logs
 
     setup = Setup.from_config(config)
     logs.set_up(config["log-format"])

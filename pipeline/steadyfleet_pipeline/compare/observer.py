@@ -1,7 +1,6 @@
 """`replay --compare` and `replay --report`."""
 
 import dataclasses
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,10 +10,10 @@ from steadyfleet._settings.units import show_duration
 from steadyfleet.compare import Comparison, Policy, Score
 from steadyfleet.compare._rivals.named import RIVALS
 from steadyfleet_pipeline.compare.actual import Actual
-from steadyfleet_pipeline.compare.destination import check_destination, write_text
 from steadyfleet_pipeline.compare.policies import explained, policy
 from steadyfleet_pipeline.compare.report.history import History, Sampler
 from steadyfleet_pipeline.compare.verdict import score_table, verdict
+from steadyfleet_pipeline.output.destination import check_destination, write_text
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.settings.config import Config
@@ -137,11 +136,7 @@ class ComparisonObserver:
 
 
 def comparison_observer(
-    config: Config,
-    settings: Settings,
-    name: str = "default",
-    sources: Sequence[str] = (),
-    argv: Sequence[str] | None = None,
+    config: Config, settings: Settings, sources: Sequence[str], argv: Sequence[str]
 ) -> ComparisonObserver | None:
     """The observer that the options ask for, if any."""
     # In a config file, which `tune` reads too, these three only say how to compare.
@@ -151,4 +146,4 @@ def comparison_observer(
         return None
     if config["report"]:
         check_destination("--report", config["report"], [*sources, config["actual"], config.path])
-    return ComparisonObserver(config, settings, sys.argv[1:] if argv is None else argv, must_score)
+    return ComparisonObserver(config, settings, argv, must_score)

@@ -1,1 +1,1 @@
-"""Reaching Kafka: the connection, the embedded broker, and writing and reading whole topics."""
+"""Reaching Kafka: connections and clients, writing to a topic, and the embedded broker."""

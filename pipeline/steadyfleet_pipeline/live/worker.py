@@ -13,12 +13,13 @@ from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.clients import cause, may_pass, own_cancels_only
 from steadyfleet_pipeline.kafka.connection import Unreachable
 from steadyfleet_pipeline.live.intake.service import InputChanged, IntakeService
+from steadyfleet_pipeline.live.monitor import metrics
+from steadyfleet_pipeline.live.monitor.server import Pages, serving
+from steadyfleet_pipeline.live.monitor.vitals import Stage, Vitals
 from steadyfleet_pipeline.live.placer.service import PlacerService
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import topics
-from steadyfleet_pipeline.monitor import logs, metrics
-from steadyfleet_pipeline.monitor.server import Pages, serving
-from steadyfleet_pipeline.monitor.vitals import Stage, Vitals
+from steadyfleet_pipeline.output import logs
 from steadyfleet_pipeline.output.text import settings_line
 from steadyfleet_pipeline.reading.records import RegistryUnavailable
 

@@ -6,40 +6,12 @@ from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.reading.batch import Batch, Note, Rejection
 
-REASONS = {
-    "empty": "the value is null or empty",
-    "too_large": "the record is over the size limit",
-    "too_deep": "the record is nested over the limit",
-    "bad_json": "the value is not JSON, or is cut off",
-    "not_object": "the value is JSON, but not an object",
-    "unsupported_format": "the value is in a format that we do not read",
-    "bad_avro": "the schema is unknown to the registry, or the value does not fit it",
-    "bad_row": "a line does not fit the rest of its file",
-    "missing_node": "the node's field is absent or empty",
-    "bad_node": "the node's name is too long, holds control characters, or is not text or a number",
-    "no_match": "--node-pattern finds no name",
-    "missing_fleet": "the fleet's field is absent or empty",
-    "bad_fleet": "the fleet's name is not usable",
-    "unknown_fleet": "no settings give that fleet any servers",
-    "missing_time": "a time is needed or was named, and there is none",
-    "bad_time": "the time cannot be read",
-    "ambiguous_time": "day and month could be either way round",
-    "implausible_time": "the time is before 1970, after 2199, or in another unit than declared",
-    "missing_weight": "the weight's field was named, and is absent or empty",
-    "bad_weight": "the weight is not a finite number within the limit",
-    "negative_weight": "the weight is negative, and demand is not inflight",
-    "ambiguous_number": "a number such as 1,234 could be a fraction or a thousand",
-    "missing_duration": "the duration's field is absent or empty",
-    "bad_duration": "the duration is unreadable, negative or over the limit",
-}
-"""Every reason that a reader gives."""
-
 MAX_SHOWN = 60
 MAX_NOTES = 50
 
 
 class Unusable(Exception):
-    """A record, or a value in it, that cannot become a request."""
+    """A record, or a value in it, that cannot become a request. docs/input.md has the reasons."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(reason, detail)

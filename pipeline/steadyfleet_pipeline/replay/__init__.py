@@ -1,1 +1,1 @@
-"""Deciding offline, over a recording."""
+"""Playing a recording: to fleets offline, or into a topic."""

@@ -96,9 +96,7 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         from steadyfleet_pipeline.compare.observer import comparison_observer
 
         name = only or router.default
-        comparison = comparison_observer(
-            config, settings[name], name=name, sources=args.sources, argv=sys.argv[1:]
-        )
+        comparison = comparison_observer(config, settings[name], args.sources, sys.argv[1:])
         if comparison and several and only is None:
             raise UsageError("a comparison is of one fleet. Choose it with --fleet NAME.")
         runs[name].observers += [comparison] if comparison else []

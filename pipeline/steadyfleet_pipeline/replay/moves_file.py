@@ -1,7 +1,6 @@
 """The file of `--moves`."""
 
 import contextlib
-import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from types import TracebackType
@@ -9,7 +8,8 @@ from typing import Any, BinaryIO, Self
 
 import msgspec
 
-from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.output.destination import check_destination
 
 
 class MovesFile:
@@ -18,14 +18,8 @@ class MovesFile:
     def __init__(self, path: str | None, sources: Sequence[str]) -> None:
         self._path = path
         self._file: BinaryIO | None = sys.stdout.buffer if path == "-" else None
-        if path is None or path == "-":
-            return
-        if not os.path.isdir(os.path.dirname(path) or ".") or os.path.isdir(path):
-            raise UsageError(f"--moves {path}: give a file's name in a folder that exists.")
-        for source in sources:
-            with contextlib.suppress(OSError):
-                if os.path.samefile(source, path):
-                    raise UsageError(f"--moves {path} is also a source. Choose another name.")
+        if path is not None and path != "-":
+            check_destination("--moves", path, sources)
 
     @property
     def wanted(self) -> bool:

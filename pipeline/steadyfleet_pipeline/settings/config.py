@@ -53,7 +53,7 @@ def load(args: argparse.Namespace, environ: Mapping[str, str] = os.environ) -> C
     """Read the options that `add_options` gave this command."""
     options = {option.name: option for group in args.option_groups for option in group.options}
     path = args.config or environ.get("STEADYFLEET_CONFIG") or None
-    document = _read_file(path) if path else {}
+    document = read_file(path) if path else {}
     given, sources = {}, {}
     for name, option in options.items():
         for source, raw in (
@@ -115,7 +115,7 @@ def _every_option() -> dict[str, Option]:
     return found
 
 
-def _read_file(path: str) -> dict[str, Any]:
+def read_file(path: str) -> dict[str, Any]:
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)

@@ -16,7 +16,6 @@ from steadyfleet._limits import MAX_SERVERS
 from steadyfleet._settings.settings import rule_of
 from steadyfleet._settings.units import duration_ms, rate, show_duration
 from steadyfleet.compare._comparison import OURS
-from steadyfleet_pipeline.compare.destination import check_destination, write_text
 from steadyfleet_pipeline.compare.observer import Scoring
 from steadyfleet_pipeline.compare.tune.result import Result, Row, missed
 from steadyfleet_pipeline.compare.tune.saved import config_text, found
@@ -24,6 +23,7 @@ from steadyfleet_pipeline.compare.tune.search import Goal, Search, frontier, riv
 from steadyfleet_pipeline.compare.tune.spool import Spool
 from steadyfleet_pipeline.compare.tune.trials import Candidate, Outcome, Part, Trial, Trials
 from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.output.destination import check_destination, write_text
 from steadyfleet_pipeline.output.progress import Progress, progress_bar
 from steadyfleet_pipeline.output.text import plain, settings_line
 from steadyfleet_pipeline.reading.batch import Batch

@@ -8,7 +8,7 @@ import tomli_w
 
 from steadyfleet import Settings
 from steadyfleet_pipeline.settings.compare_options import SCORING, TUNE
-from steadyfleet_pipeline.settings.config import VERSION, Config, _read_file
+from steadyfleet_pipeline.settings.config import VERSION, Config, read_file
 
 
 def found(settings: Settings) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def found(settings: Settings) -> dict[str, Any]:
 
 
 def config_text(args: argparse.Namespace, config: Config, fleet: str, settings: Settings) -> str:
-    document = _read_file(config.path) if config.path else {}
+    document = read_file(config.path) if config.path else {}
     left_out = {option.name for option in (*TUNE.options, *SCORING.options)}
     # Where there are other fleets, the top-level settings are theirs too.
     shared = bool(document.get("fleets") or config["fleet-field"])

@@ -6,12 +6,12 @@ import contextlib
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.kafka.clients import following
 from steadyfleet_pipeline.live.intake.flow import Flow
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.records import CHECKPOINT, REPLY, Checkpoint, Reply
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.journal import Plan
 from steadyfleet_pipeline.live.storage.kafka import KafkaReader
 from steadyfleet_pipeline.live.storage.pieces import Damaged, Name, Shelf, latest
-from steadyfleet_pipeline.monitor.vitals import Vitals
 
 
 class Feedback:

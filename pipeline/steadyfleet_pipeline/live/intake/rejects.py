@@ -14,8 +14,8 @@ import msgspec
 from steadyfleet_pipeline.kafka.clients import PATIENCE_SECONDS, PRODUCER, cause, opened
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.intake.intake import Read
-from steadyfleet_pipeline.monitor.alarm import Alarm
-from steadyfleet_pipeline.monitor.vitals import Vitals
+from steadyfleet_pipeline.live.monitor.alarm import Alarm
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 
 log = logging.getLogger(__name__)
 

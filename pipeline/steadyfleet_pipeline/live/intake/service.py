@@ -25,9 +25,9 @@ from steadyfleet_pipeline.live.intake.intake import Intake, Read, Write
 from steadyfleet_pipeline.live.intake.position import Extent, Position, choose_start, saved_position
 from steadyfleet_pipeline.live.intake.quiet import Ear
 from steadyfleet_pipeline.live.intake.rejects import Rejects
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage import journal
-from steadyfleet_pipeline.monitor.vitals import Vitals
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.records import RecordDecoder
 
@@ -36,6 +36,7 @@ log = logging.getLogger(__name__)
 BEAT_MS = 500
 DEAF_MS = 5000
 CHORE_SECONDS = 1
+GIVE_WAY_SECONDS = 0.02
 MISSING_SECONDS = 10
 """How long a request topic may be gone, as while it is being recreated, before we give up."""
 
@@ -135,6 +136,7 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                     await self._take_up()
                     continue
                 found = await records.fetch(timeout_ms=100)
+                await self._give_way()
                 if found and self._setup.rules.registry:
                     # Decoding may wait for the registry, and the groups' heartbeats cannot.
                     decoded = await asyncio.to_thread(self._decode_all, found)
@@ -149,6 +151,13 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                         stage.progress = time.monotonic()
                     patience.reschedule(loop.time() + PATIENCE_SECONDS)
                 del found, decoded  # before the next fetch, which would double the memory
+
+    async def _give_way(self) -> None:
+        """Unless we are behind, let the placer finish. Each of its steps would wait out a round."""
+        vitals, until = self._vitals, time.monotonic() + GIVE_WAY_SECONDS
+        if sum(vitals.input_lag.values()) < wire.MAX_RECORDS:
+            while vitals.placer.in_hand and time.monotonic() < until:
+                await asyncio.sleep(0.001)
 
     def _decode_all(self, found: dict[TopicPartition, list[Any]]) -> _Decoded:
         return {where: (records, self._decode(records)) for where, records in found.items()}

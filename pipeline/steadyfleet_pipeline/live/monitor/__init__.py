@@ -1,1 +1,1 @@
-"""What a worker shows of itself: metrics, health and logs."""
+"""What a worker shows of itself: metrics, health and alarms."""

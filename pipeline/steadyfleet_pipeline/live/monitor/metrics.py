@@ -14,8 +14,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from steadyfleet._records import Reason
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.records import Report
-from steadyfleet_pipeline.monitor.vitals import Vitals
 
 OTHER = "(other)"
 MAX_NODE_SERIES = 20_000

@@ -19,7 +19,7 @@ import msgspec
 from prometheus_client import CollectorRegistry, generate_latest
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.monitor.vitals import Vitals
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,9 @@
 The event loop writes and the HTTP thread reads. So a dict here is replaced, never changed.
 """
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from prometheus_client import Histogram
@@ -20,6 +22,16 @@ class Stage:
     waiting: str | None = "is starting"
     """Why it is not ready."""
     restarts: int = 0
+    in_hand: int = 0
+    """Folds and commits that are under way."""
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        self.in_hand += 1
+        try:
+            yield
+        finally:
+            self.in_hand -= 1
 
 
 @dataclass(frozen=True, slots=True)

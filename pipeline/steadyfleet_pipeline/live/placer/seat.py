@@ -10,14 +10,14 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from steadyfleet_pipeline.kafka.clients import cause, heard_lately, may_pass, own_cancels_only
+from steadyfleet_pipeline.live.monitor.alarm import Alarm
+from steadyfleet_pipeline.live.monitor.vitals import ShardVitals, Vitals
 from steadyfleet_pipeline.live.placer.owner import Committed, Owner
 from steadyfleet_pipeline.live.placer.recovery import Superseded
 from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.records import Report
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter
-from steadyfleet_pipeline.monitor.alarm import Alarm
-from steadyfleet_pipeline.monitor.vitals import ShardVitals, Vitals
 from steadyfleet_pipeline.output.text import settings_line
 
 log = logging.getLogger(__name__)
@@ -135,7 +135,8 @@ class Seat:
                 await self._wake.wait()
                 continue
             self._busy = True
-            committed = await owner.commit()
+            with self._vitals.placer.working():
+                committed = await owner.commit()
             self._busy = False
             self._take(committed)
             show()

@@ -26,14 +26,14 @@ from steadyfleet_pipeline.kafka.clients import (
     opened,
     own_cancels_only,
 )
+from steadyfleet_pipeline.live.monitor.vitals import Vitals
 from steadyfleet_pipeline.live.placer.owner import Owner
 from steadyfleet_pipeline.live.placer.seat import Seat
 from steadyfleet_pipeline.live.placer.terms import Terms
 from steadyfleet_pipeline.live.setup import Setup
 from steadyfleet_pipeline.live.storage.log import Record
 from steadyfleet_pipeline.live.storage.topics import Layout
-from steadyfleet_pipeline.monitor.logs import describe
-from steadyfleet_pipeline.monitor.vitals import Vitals
+from steadyfleet_pipeline.output.logs import describe
 
 MAX_ENTRIES = 64
 FOLD_SECONDS = 0.1
@@ -72,7 +72,8 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         @app.agent(self._channel, name="placer")
         async def placer(deliveries: Any) -> None:
             async for delivery in deliveries:
-                await self._fold(delivery)
+                with vitals.placer.working():
+                    await self._fold(delivery)
                 self._undelivered -= 1
 
         app.finalize()
