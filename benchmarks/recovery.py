@@ -1,6 +1,6 @@
 """How long decisions stop: after a kill with a standby at hand, and for a large fleet's restart.
 
-python benchmarks/recovery.py [--kills 10] [--nodes 100000]
+python benchmarks/recovery.py [--kills 6] [--nodes 100000]
 """
 
 import argparse
@@ -15,19 +15,18 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import psutil
 
 from steadyfleet_pipeline.kafka.embedded import Broker
-from support.faults import LOAD_SETTINGS, Load, check_exact, check_moves, counting, sharing
+from support.faults import LOAD_SETTINGS, Load, check_exact, check_moves, sharing
 from support.kafka import Worker, create_topic, produce, wait_until
 
 
-def keeping_up(broker: str, load: Load) -> None:
+def keeping_up(load: Load, *workers: Worker) -> None:
     """Wait out any backlog, so that only the kill is measured. Young fleets move a great deal."""
 
-    def quick() -> bool:
-        began = time.monotonic()
-        counting(broker, "standby", load)
-        return time.monotonic() - began < 3
+    def near() -> bool:
+        counted = sum(worker.metric("steadyfleet_requests_total") for worker in workers)
+        return bool(load.sent - counted < 3 * load.rate)  # Metrics may be 3 s old.
 
-    wait_until(quick, "the workers to keep up")
+    wait_until(near, "the workers to keep up", seconds=180, pause=0.5)
 
 
 def take_over(broker: str, log: Path, kills: int) -> None:
@@ -39,7 +38,7 @@ def take_over(broker: str, log: Path, kills: int) -> None:
         for _ in range(kills):
             new = Worker(words, log)
             sharing(load, old, new)
-            keeping_up(broker, load)
+            keeping_up(load, old, new)
             began = time.monotonic()
             old.kill()
             sent = dict(zip(load.fleets, load.counts.sum(axis=1).tolist(), strict=True))
@@ -92,7 +91,7 @@ def restart(broker: str, log: Path, nodes: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--kills", type=int, default=10)
+    parser.add_argument("--kills", type=int, default=6)
     parser.add_argument("--nodes", type=int, default=100_000)
     args = parser.parse_args()
     with Broker() as kafka, tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import json
+import statistics
 import subprocess
 import sys
 import time
@@ -199,11 +200,11 @@ def throughput(bench: Bench) -> None:
 
 
 def latency(bench: Bench) -> None:
-    traffic = Traffic(bench.size(2_000_000), 100, 40)
+    traffic = Traffic(bench.size(4_000_000), 100, 40)
     with Broker() as broker:
         rig = Rig(bench, broker)
         topic = rig.topic(traffic)
-        top = max(rig.our_rate(topic, traffic) for _ in range(2))
+        top = statistics.median(rig.our_rate(topic, traffic) for _ in range(3))
         for rate in (top / 2, top / 10):
             ours, relay = (partial(rig.p99, name, rate, 15) for name in ("ours", "relay"))
             work = f"Request to move, p99 at {figure(rate)} a second / a relay with transactions"
