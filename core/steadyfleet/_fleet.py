@@ -36,11 +36,11 @@ class Fleet:
     """
 
     def __init__(self, settings: Settings, name: str = "default") -> None:
-        self._settings = settings
-        self._engine = Engine(name, rule_of(settings))
+        self._settings, rule = settings, rule_of(settings)
+        self._engine = Engine(name, rule)
         self._pool = self._engine.pool
-        self._engine.add(_named(rule_of(settings)))
-        self._pool.x = self._pool.spread(rule_of(settings).placement)
+        self._engine.add(_named(rule))
+        self._pool.x = self._pool.spread(rule.placement)
 
     @property
     def name(self) -> str:

@@ -67,9 +67,8 @@ class Load(contextlib.AbstractContextManager):
                     hot = self._random.integers(self.NODES, size=len(self.fleets))
                     heat = self.sent // 10
                 heat -= count
-                if (
-                    next(rounds) % 30 == 0
-                ):  # Every fifth fleet's shift often, for demand that fades.
+                # Those of every fifth fleet shift often, for demand that fades.
+                if next(rounds) % 30 == 0:
                     hot[::5] = self._random.integers(self.NODES, size=len(hot[::5]))
                 fleets = self._random.integers(len(self.fleets), size=count)
                 anywhere = self._random.integers(self.NODES, size=count)

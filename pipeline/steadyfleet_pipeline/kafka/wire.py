@@ -27,7 +27,7 @@ ANSWER_SECONDS = 3
 MAX_RECORDS, RECORD_BYTES = 50_000, 256
 """The most of a round, give or take a batch. A record counts once more for each RECORD_BYTES."""
 _GATHER = 256 << 10, 20
-"""Until it has this many bytes, or for this many milliseconds."""
+"""The broker holds an answer until it has this many bytes, or for this many milliseconds."""
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
 

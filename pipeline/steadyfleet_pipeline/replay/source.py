@@ -30,11 +30,12 @@ class Recording:
     def __init__(self, sources: Sequence[str], config: Config, fleets: Sequence[Settings]) -> None:
         self._sources, self._config = list(sources), config
         self._url = topic_url(sources)
-        self._clocked = any(rule_of(settings).clocked for settings in fleets)
+        rules = list(map(rule_of, fleets))
+        self._clocked = any(rule.clocked for rule in rules)
         self._rules = Rules.from_config(
             config,
-            needs_time=any(rule_of(settings).needs_time for settings in fleets),
-            allow_negative=all(rule_of(settings).demand == "inflight" for settings in fleets),
+            needs_time=any(rule.needs_time for rule in rules),
+            allow_negative=all(rule.demand == "inflight" for rule in rules),
         )
         self.rejections = Rejections(unit="offset" if self._url else "line")
 
