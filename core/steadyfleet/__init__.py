@@ -9,6 +9,7 @@ from steadyfleet._fleet import Fleet
 from steadyfleet._limits import NO_TIME
 from steadyfleet._records import Move, SettingsError, SnapshotError, Summary
 from steadyfleet._settings.settings import Node, Settings
+from steadyfleet._work import llm_work
 
 __all__ = [
     "NO_TIME",
@@ -19,4 +20,5 @@ __all__ = [
     "SettingsError",
     "SnapshotError",
     "Summary",
+    "llm_work",
 ]

@@ -108,7 +108,7 @@ class Fleet:
         requests, names = gather(nodes, weights, times, durations, names, rule.counts_in_flight)
         if rule.needs_time and times is None and self._engine.now is None and len(requests):
             raise ValueError("these settings need each request's time, in epoch milliseconds.")
-        self._engine.feed(requests, names)
+        self._engine.feed(requests, list(map(rule.node_named, names)) if rule.aliases else names)
         return self._take_moves()
 
     def advance(self, time: int) -> list[Move]:

@@ -6,6 +6,8 @@ MAX_SIZE = 128
 MAX_NODES = 250_000
 MAX_PATTERNS = 256
 """Keys of `nodes` that are patterns. Each new node is matched against all of them."""
+MAX_ALIASES = 64
+"""Other names of one node."""
 MAX_NAME = 1024
 """Characters in a node's name."""
 MAX_WEIGHT = 1e12

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from steadyfleet._demand import MODELS, Model
-from steadyfleet._limits import MAX_NODES, MAX_PATTERNS, MAX_SERVERS, MAX_SIZE
+from steadyfleet._limits import MAX_ALIASES, MAX_NODES, MAX_PATTERNS, MAX_SERVERS, MAX_SIZE
 from steadyfleet._records import SettingsError
 from steadyfleet._settings import checks, units
 from steadyfleet._settings.rule import DEFAULT_MAX_LAG, NodeRule, Overrides, Rule, is_pattern
@@ -97,6 +97,7 @@ def resolve(given: Any) -> Rule:
         default=default,
         exact={key: table for key, table in tables.items() if not is_pattern(key)},
         patterns={key: tables[key] for key in patterns},
+        aliases=_aliases(given),
     )
     for key, node in zip([*patterns, *rule.exact], rule.node_rules[1:], strict=True):
         _check_together(f"node {key!r}: ", node, tables[key], has_rate)
@@ -107,6 +108,33 @@ def resolve(given: Any) -> Rule:
             )
     _check_pool(rule)
     return rule
+
+
+def _aliases(given: Any) -> dict[str, str]:
+    """The node that each alias stands for. No name may stand for two nodes."""
+    nodes: dict[str, str] = {}
+    for name, node in given.nodes.items():
+        if node.aliases is None:
+            continue
+        where = f"node {name!r}: "
+        if not isinstance(node.aliases, list | tuple) or len(node.aliases) > MAX_ALIASES:
+            raise SettingsError(
+                f'{where}aliases must be a list of at most {MAX_ALIASES} names, such as ["chat"].'
+            )
+        if is_pattern(name):
+            raise SettingsError(f"{where}a pattern cannot have aliases. Give them to one node.")
+        for alias in map(checks.check_name, node.aliases):
+            if alias == name:
+                continue
+            if alias in given.nodes or alias in given.placement:
+                raise SettingsError(
+                    f"{where}the alias {alias!r} is also a node of its own. Remove one of the two."
+                )
+            if nodes.setdefault(alias, name) != name:
+                raise SettingsError(
+                    f"{where}{alias!r} is already an alias of {nodes[alias]!r}. Remove one of them."
+                )
+    return nodes
 
 
 def _usual_size(tables: Mapping[str, Overrides]) -> int:

@@ -87,10 +87,16 @@ class Rule:
     exact: dict[str, Overrides]
     patterns: dict[str, Overrides]
     """In order of precedence, lowest first."""
+    aliases: dict[str, str]
+    """The node that each alias stands for."""
     lost_units: int = 0
     """By how much the pool that the cluster reports falls short of the setting."""
     has_expiries: bool = False
     """The fleet has been given a pin or a hold that expires."""
+
+    def node_named(self, name: str) -> str:
+        """The node that a name stands for, which is the name itself unless it is an alias."""
+        return self.aliases.get(name, name)
 
     def units(self, placement: Mapping[str, int]) -> int:
         """How much of the pool these servers take."""

@@ -1,7 +1,7 @@
 """A fleet's settings as the user gives them."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
 from fractions import Fraction
@@ -34,6 +34,8 @@ class Node:
     min_stay: str | None = None
     size: int | None = None
     """The units of the pool, such as GPUs, that each of the node's servers takes."""
+    aliases: Sequence[str] | None = None
+    """The node's other names. A request for one of them counts for this node."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -140,6 +142,8 @@ def _given(owner: Node | Settings, costs: Mapping[str, CostFunction]) -> dict[st
             given[name] = next(known for known, function in costs.items() if function == value)
         elif isinstance(value, bool | float):
             given[name] = value
+        elif isinstance(value, list | tuple):
+            given[name] = list(value)
         else:
             given[name] = int(value) if isinstance(value, numbers.Integral) else str(value)
     return given

@@ -117,6 +117,7 @@ class Comparison:
         requests, names = gather(nodes, weights, times, None, names, allow_ends=False)
         if not len(requests):
             return
+        names = list(map(self._rule.node_named, names))
         if requests.times is None:
             requests.times = np.full(len(requests), NO_TIME)
         clock = np.maximum.accumulate(requests.times)
