@@ -22,9 +22,10 @@ def program(name):
 
 
 def isolated(**extra):
-    """An environment in which no program can find the developer's own cluster."""
+    """An environment in which no program can find the developer's own cluster, and LiteLLM
+    does not download its list of prices."""
     kept = {k: v for k, v in environment().items() if not k.startswith("KUBE")}
-    return kept | {"KUBECONFIG": os.devnull} | extra
+    return kept | {"KUBECONFIG": os.devnull, "LITELLM_LOCAL_MODEL_COST_MAP": "True"} | extra
 
 
 def run(name, *words, stdin=None, cwd=ROOT):
