@@ -15,7 +15,7 @@ SERVERS = ("cluster", "secured")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the long fault tests")
+    parser.addoption("--slow", action="store_true", help="also run the long tests")
 
 
 def pytest_configure(config):

@@ -12,11 +12,14 @@ from unittest import mock
 from steadyfleet_pipeline.cli.main import main
 
 COMMAND = [sys.executable, "-m", "steadyfleet_pipeline"]
+INTERPRETED = {"STEADYFLEET_INTERPRETED": "1"}
+"""A process with these variables runs the engine from its source, even if it has been compiled."""
 
 
 def environment(**extra):
     """This process's environment, without the developer's own steadyfleet settings."""
-    return {k: v for k, v in os.environ.items() if not k.startswith("STEADYFLEET_")} | extra
+    own = {name for name in os.environ if name.startswith("STEADYFLEET_")} - INTERPRETED.keys()
+    return {name: value for name, value in os.environ.items() if name not in own} | extra
 
 
 def steadyfleet(*words, status=0, stdin=None, env=None, cwd=None, timeout=200):

@@ -4,10 +4,8 @@ import os
 import shutil
 import subprocess
 
-import pytest
-
 from support.command import environment
-from support.traces import ROOT
+from support.traces import ROOT, absent
 
 DEPLOY = ROOT / "deploy"
 
@@ -16,8 +14,7 @@ def program(name):
     """Its path. Where it is absent the test is skipped, but in CI that is a failure."""
     path = shutil.which(name, path=ROOT / ".tools" / "bin") or shutil.which(name)
     if path is None:
-        why = f"{name} is absent: run .ci/tools, or put it on the PATH"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(why)
+        absent(f"{name} is absent: run .ci/tools, or put it on the PATH")
     return path
 
 

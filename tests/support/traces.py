@@ -9,17 +9,22 @@ ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("TRACES", ROOT.parent / "shared" / "data"))
 
 
+def absent(why):
+    """End a test that lacks something it needs. It is skipped, but in CI it fails."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(why)
+
+
 def trace(name):
-    """The path of a trace. Skips the test where it is absent."""
+    """The path of a trace."""
     path = DATA / name
     if not path.exists():
-        pytest.skip(f"the trace {name} is absent: put it in ../shared/data, or set TRACES")
+        absent(f"the trace {name} is absent: put it in ../shared/data, or set TRACES")
     return path
 
 
 def shared_case(name):
-    """The path of a small input in the folder beside the traces. Skips where it is absent."""
+    """The path of a small input in the folder beside the traces."""
     path = DATA.parent / "cases" / "inputs" / name
     if not path.exists():
-        pytest.skip(f"the input {name} is absent: put it in ../shared/cases/inputs")
+        absent(f"the input {name} is absent: put it in ../shared/cases/inputs")
     return path

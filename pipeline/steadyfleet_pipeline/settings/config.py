@@ -73,7 +73,7 @@ def load(args: argparse.Namespace, environ: Mapping[str, str] = os.environ) -> C
 
 
 def as_written(args: argparse.Namespace, config: Config) -> dict[str, Any]:
-    """The config file's content, with the flags and variables on top of it, but no secret."""
+    """The config file with the flags and variables on top, less secret and private options."""
     document = read_file(config.path) if config.path else {}
     for name, option in config.options.items():
         source = None if option.secret else config.sources.get(name)
@@ -81,7 +81,8 @@ def as_written(args: argparse.Namespace, config: Config) -> dict[str, Any]:
             document[name] = True if option.metavar is None else getattr(args, name)
         elif source == option.variable:
             document[name] = os.environ[source]
-    return document
+    private = {name for name, option in _every_option().items() if option.private}
+    return {key: value for key, value in document.items() if key not in private}
 
 
 def parse(option: Option, raw: object, source: str) -> Any:
@@ -114,7 +115,7 @@ def _parse_one(option: Option, raw: object, source: str) -> Any:
     try:
         return (switch if option.metavar is None else option.parse)(str(raw))
     except ValueError as error:
-        got = "" if option.secret else f", not {str(raw)[:80]!r}"
+        got = "" if option.secret or option.private else f", not {str(raw)[:80]!r}"
         raise UsageError(f"{source}: expected {error}{got}.") from None
 
 

@@ -28,6 +28,8 @@ class Option:
     """The flag may be given several times, or the key hold a list. The value is then a tuple."""
     secret: bool = False
     """Comes from the environment only: flags show in `ps`, and config files get committed."""
+    private: bool = False
+    """May be a flag or a key, but its value is never shown or written to a file."""
 
     @property
     def when_absent(self) -> Any:
@@ -48,9 +50,10 @@ def option(
     *,
     repeat: bool = False,
     secret: bool = False,
+    private: bool = False,
 ) -> Any:
     """Declare a field of a `Group`. The field `node_field` is the option `node-field`."""
-    return Option("", metavar, help, parse, default, repeat, secret)
+    return Option("", metavar, help, parse, default, repeat, secret, private)
 
 
 class Group:
