@@ -6,13 +6,22 @@ JOBS ?= 3
 # The embedded broker needs Java 17 or later: bring a runtime only where the machine has none.
 JAVA := $(shell java -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || echo ,java)
 
-.PHONY: demo test lint bench soak dashboard
+COMPILE := $(BIN)/python build_support/steadyfleet_compile.py
 
-demo: $(VENV)/.product
+.PHONY: demo engine test lint bench soak dashboard
+
+# The demo also runs where the engine cannot be compiled.
+demo: $(VENV)/.product $(VENV)/.compiler
+	-@$(COMPILE)
 	$(BIN)/steadyfleet demo $(ARGS)
 
+# Compiles the engine if the core has changed. Until then, all commands and tests run the changed
+# source interpreted. So does any process with STEADYFLEET_INTERPRETED=1.
+engine: $(VENV)/.product $(VENV)/.compiler
+	@$(COMPILE)
+
 # The tests start hundreds of processes, which are much quicker with the bytecode already there.
-test: $(VENV)/.dev
+test: $(VENV)/.dev engine
 	$(BIN)/python -m compileall -q core pipeline
 	$(BIN)/pytest -n $(JOBS) --dist loadgroup --no-loadscope-reorder $(ARGS)
 
@@ -22,10 +31,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy --strict
 
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev engine
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-soak: $(VENV)/.dev
+soak: $(VENV)/.dev engine
 	$(BIN)/python benchmarks/soak.py $(ARGS)
 
 dashboard: $(VENV)/.dev
@@ -33,6 +42,11 @@ dashboard: $(VENV)/.dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.compiler: build_support/steadyfleet_toolchain.py | $(BIN)/python
+	STEADYFLEET_INTERPRETED= $(BIN)/python $< > $@.txt
+	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	touch $@
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(JAVA),[java])"
