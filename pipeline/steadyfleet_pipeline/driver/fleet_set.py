@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from steadyfleet import NO_TIME, Fleet, Move, SettingsError, Summary
-from steadyfleet.internal import rule_of
+from steadyfleet.internal import Rule, rule_of
+from steadyfleet_pipeline.driver.ledger import Ledger
 from steadyfleet_pipeline.driver.totals import WeightTotals
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.output.records import summary_record
@@ -37,10 +38,12 @@ class FleetSet:
         self.fleets: dict[str, Fleet] = {}
         self.rejected: dict[str, Counter[str]] = {}
         self.weights: dict[str, WeightTotals] = {}
+        self.ledgers: dict[str, Ledger] = {}
 
     def add(self, fleet: Fleet) -> None:
         self.fleets[fleet.name] = fleet
         self.rejected[fleet.name], self.weights[fleet.name] = Counter(), WeightTotals()
+        self.ledgers[fleet.name] = Ledger()
 
     def feed(self, batch: Batch) -> list[FeedResult]:
         """Feed each fleet its rows of a batch that the `Router` has labelled."""
@@ -60,11 +63,14 @@ class FleetSet:
             if name not in self.fleets:
                 continue
             rule = rule_of(self.fleets[name].settings)
+            rows = with_aliases_resolved(rows, rule)
             if rows.weights is not None and not rule.counts_in_flight and rows.weights.min() < 0:
                 origins = rows.origins[rows.weights < 0].tolist()
                 rows = rows.take(rows.weights >= 0)
                 rows.rejections = [Rejection("negative_weight", at, _NEGATIVE) for at in origins]
                 self.rejected[name]["negative_weight"] += len(origins)
+            if not rule.row_span_ms:  # A sum is no single request.
+                rows = self.ledgers[name].admit(rows)
             if rows.times is None and rule.needs_time:
                 rows = replace(rows, times=np.full(len(rows), NO_TIME))
             self.weights[name].add(rows, rule)
@@ -75,7 +81,17 @@ class FleetSet:
         fleet, weights = self.fleets[name], self.weights[name]
         summary = fleet.summary()
         units = units_of(summary, rule_of(fleet.settings), weights.weighted, weight_field)
-        return summary, summary_record(summary, self.rejected[name], weights.zero), units
+        left_out = self.ledgers[name].left_out
+        return summary, summary_record(summary, self.rejected[name], weights.zero, left_out), units
+
+
+def with_aliases_resolved(batch: Batch, rule: Rule) -> Batch:
+    """The same rows, with each node under its own name alone."""
+    if not rule.aliases or rule.aliases.keys().isdisjoint(batch.names):
+        return batch
+    index: dict[str, int] = {}
+    codes = [index.setdefault(rule.node_named(name), len(index)) for name in batch.names]
+    return replace(batch, names=list(index), nodes=np.array(codes, np.int32)[batch.nodes])
 
 
 def _by_fleet(batch: Batch) -> list[tuple[str, Batch]]:

@@ -2,7 +2,7 @@
 
 import glob
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import tomli_w
@@ -10,8 +10,10 @@ import tomli_w
 from steadyfleet.internal import is_pattern
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.settings.config import TABLES, VERSION, Config, parse
+from steadyfleet_pipeline.settings.fleets import node_aliases
 
 WIDTH = 100
+MAX_ALIASES = 64
 _HEAD = "Written by `steadyfleet init`. Every command takes it as --config, and each key is a flag."
 _FURTHER = """\
 # How long a request may take, waiting included. It turns the modelled queue on.
@@ -62,9 +64,28 @@ class Draft:
         own = self._base.given.get("where", ())
         self._settings["where"] = Setting(list(dict.fromkeys([*tests, *own])), comment)
 
-    def set_capacity(self, node: str, value: str, comment: str, is_assumed: bool) -> None:
+    def set_node(
+        self, node: str, key: str, value: Any, comment: str = "", is_assumed: bool = False
+    ) -> None:
         table = self._nodes.setdefault(glob.escape(node) if is_pattern(node) else node, {})
-        table.setdefault("capacity", Setting(value, comment, is_assumed))
+        table.setdefault(key, Setting(value, comment, is_assumed))
+
+    def set_capacity(self, node: str, value: str, comment: str, is_assumed: bool) -> None:
+        self.set_node(node, "capacity", value, comment, is_assumed)
+
+    def add_aliases(self, node: str, names: Iterable[str]) -> None:
+        """Give a node these names too, except those that the settings already use otherwise."""
+        config = self.config()
+        known = node_aliases(config)
+        node = known.get(node, node)
+        own = (table.get("nodes", {}) for table in config.tables.get("fleets", {}).values())
+        in_fleets = {name for nodes in own for name in nodes}
+        taken = {node, *known, *self._nodes, *in_fleets, *config.given.get("placement", ())}
+        new = [name for name in dict.fromkeys(names) if name not in taken]
+        if new and not is_pattern(node):
+            aliases = [*(name for name in known if known[name] == node), *new][:MAX_ALIASES]
+            comment = "Its other names, in requests, metrics and workloads."
+            self._nodes.setdefault(node, {})["aliases"] = Setting(aliases, comment)
 
     def assumptions(self) -> dict[str, Setting]:
         every = self._settings | {

@@ -35,11 +35,14 @@ def move_record(move: Move) -> dict[str, Any]:
 
 
 def summary_record(
-    summary: Summary, rejected: Mapping[str, int] | None = None, zero_weight: int = 0
+    summary: Summary,
+    rejected: Mapping[str, int] | None = None,
+    zero_weight: int = 0,
+    left_out: Mapping[str, int] | None = None,
 ) -> dict[str, Any]:
-    """`rejected` counts, by reason, the records that never reached the fleet.
+    """`rejected` counts the unusable records by reason, and `left_out` those that were no demand.
 
-    Release 1 wrote no key after `neediest`, so a stored record may lack those keys.
+    A record that an earlier release stored may lack the keys after `neediest`.
     """
     rejections = Counter(rejected) + Counter(summary.rejected)
     neediest = summary.neediest
@@ -71,4 +74,5 @@ def summary_record(
         "sizes": summary.sizes,
         "unmet_minimums": summary.unmet_minimums,
         "held": summary.held,
+        "left_out": dict(sorted((left_out or {}).items())),
     }

@@ -1,6 +1,6 @@
 """A fleet's summary record as text, for `replay` and `status`.
 
-A record from release 1 lacks the newer keys, and only a live fleet's has `ready` and the end times.
+A stored record may lack the newer keys, and only a live fleet's has `ready` and the end times.
 """
 
 import heapq
@@ -41,6 +41,7 @@ def summary_text(
     rows = [
         *_pool_rows(summary),
         ("Requests", f"{summary['requests']:,}"),
+        *([("Left out", left_out_text(summary["left_out"]))] if summary.get("left_out") else ()),
         ("Rejected", f"{summary['rejected']:,}{_by_reason(summary['rejections'])}"),
         ("Moves", f"{summary['moves']:,}{_by_reason(summary['moves_by_reason'])}"),
         ("Service cost S", number(summary["service_cost"])),
@@ -65,6 +66,11 @@ def summary_text(
     if moves:
         lines += ["", "Latest moves", *(f"  {explain(move, number)}" for move in moves)]
     return "\n".join(lines)
+
+
+def left_out_text(counts: Mapping[str, int]) -> str:
+    """The events that were no demand, as `12 (10 health_check, 2 repeat)`."""
+    return f"{sum(counts.values()):,}{_by_reason(counts)}"
 
 
 def pool_size(summary: Record) -> str:

@@ -1,6 +1,8 @@
 """Sentences about a summary record that `replay`, `status` and the worker's log share."""
 
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from steadyfleet_pipeline.output.text import counted, figure, listed
@@ -8,7 +10,23 @@ from steadyfleet_pipeline.output.text import counted, figure, listed
 
 def warnings_of(summary: Mapping[str, Any]) -> list[str]:
     found = (minimum_warning, hold_warning, zero_weight_warning, expiry_warning)
-    return list(filter(None, (warning(summary) for warning in found)))
+    names = similar_names_warning([*summary["placement"], *summary["demand"]])
+    return list(filter(None, [*(warning(summary) for warning in found), names]))
+
+
+def similar_names_warning(names: Iterable[str]) -> str:
+    """Advice for nodes that are probably one model in two spellings. Empty if there are none."""
+    spellings = defaultdict[str, set[str]](set)
+    for name in names:
+        spellings[unicodedata.normalize("NFKC", name).casefold().rstrip(".。")].add(name)
+    if not (groups := sorted(sorted(group) for group in spellings.values() if len(group) > 1)):
+        return ""
+    more = f", as do {counted(len(groups) - 3, 'more group')}" if len(groups) > 3 else ""
+    return (
+        "These names differ only in case, width or a final full stop, and count as separate nodes:"
+        f" {'; '.join(map(listed, groups[:3]))}{more}. If they are one model, list the others"
+        " under its `aliases`."
+    )
 
 
 def minimum_warning(summary: Mapping[str, Any]) -> str:

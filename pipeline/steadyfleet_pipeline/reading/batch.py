@@ -4,12 +4,29 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
+
+SERVED, FAILED, CANCELLED, HELD = 1, 2, 3, 4
+"""The values of `Batch.outcomes`, which are stored in the journal. 0 means unknown."""
+ESTIMATED = 0x80
+"""Added to an outcome where the request's work is unknown. Its weight is then a guess, which the
+fleet replaces by that of the node's usual request."""
+ANSWER_BITS = 16
+"""The low bits of an id in `Batch.ids` are a digest of the tokens served, or 0."""
+
+
+class LeftOut(NamedTuple):
+    """An event that is no demand for a replica, such as a health check."""
+
+    reason: str
+    origin: int
+    id: int
+    """As in `Batch.ids`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +78,11 @@ class Batch:
     notes: list[Note] = field(default_factory=list)
     source: str = ""
     """The file that the rejections and notes are about."""
+    outcomes: NDArray[np.uint8] | None = None
+    """How each request ended, where a gateway says so."""
+    ids: NDArray[np.int64] | None = None
+    """A digest of each request's id, with 0 in a row that has none. Only beside `outcomes`."""
+    left_out: list[LeftOut] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -76,12 +98,14 @@ class Batch:
             None if self.durations is None else self.durations[rows],
             self.fleet_names,
             None if self.fleets is None else self.fleets[rows],
+            outcomes=None if self.outcomes is None else self.outcomes[rows],
+            ids=None if self.ids is None else self.ids[rows],
         )
 
     @property
     def has_report(self) -> bool:
         """True if the batch has rejections, notes or skipped records."""
-        return bool(self.rejections or self.notes or self.skipped)
+        return bool(self.rejections or self.notes or self.skipped or self.left_out)
 
     def with_report_of(self, other: "Batch") -> "Batch":
         """These rows, with the other batch's rejections, notes and skips."""
@@ -91,6 +115,7 @@ class Batch:
             notes=other.notes,
             skipped=other.skipped,
             source=other.source,
+            left_out=other.left_out,
         )
 
     def compact(self) -> "Batch":
@@ -120,6 +145,8 @@ def concat(batches: Sequence[Batch]) -> Batch:
             _joined([part.weights for part in parts], sizes, 1.0),
             _joined([part.times for part in parts], sizes, NO_TIME),
             _joined([part.durations for part in parts], sizes, -1),
+            outcomes=_joined([part.outcomes for part in parts], sizes, np.uint8(0)),
+            ids=_joined([part.ids for part in parts], sizes, 0),
         )
         labels = [(part.fleet_names, part.fleets) for part in parts if part.fleets is not None]
         if labels:
@@ -128,6 +155,7 @@ def concat(batches: Sequence[Batch]) -> Batch:
         whole.rejections += batch.rejections
         whole.notes += batch.notes
         whole.skipped += batch.skipped
+        whole.left_out += batch.left_out
     return whole
 
 
@@ -154,7 +182,7 @@ def _merged(
 
 
 def _joined(
-    columns: Sequence[NDArray[Any] | None], sizes: Sequence[int], absent: float
+    columns: Sequence[NDArray[Any] | None], sizes: Sequence[int], absent: float | np.uint8
 ) -> NDArray[Any] | None:
     if all(column is None for column in columns):
         return None

@@ -11,7 +11,7 @@ from steadyfleet_pipeline.reading.rejections import shown
 from steadyfleet_pipeline.reading.rules import globs
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
-from steadyfleet_pipeline.settings.fleets import fleet_patterns
+from steadyfleet_pipeline.settings.fleets import fleet_patterns, node_aliases
 from steadyfleet_pipeline.settings.input_options import InputOptions
 
 MAX_REMEMBERED = 1 << 17
@@ -30,7 +30,9 @@ class Router:
         patterns: Mapping[str, Sequence[str]] | None = None,
         by_field: bool = False,
         open_ended: bool = True,
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
+        self._aliases = aliases or {}
         patterns = patterns or {}
         self._patterns: dict[str, re.Pattern[str]] = {
             fleet: pattern for fleet, each in patterns.items() if (pattern := globs(each))
@@ -46,7 +48,8 @@ class Router:
     def from_config(cls, config: Config) -> "Router":
         by_field = bool(config.read(InputOptions).fleet_field)
         default = config.read(FleetNameOptions).fleet
-        return cls(default, fleet_patterns(config), by_field, "servers" in config.given)
+        open_ended = "servers" in config.given
+        return cls(default, fleet_patterns(config), by_field, open_ended, node_aliases(config))
 
     def label(self, batch: Batch) -> Batch:
         """The same rows, each with its final fleet. A row with no fleet is rejected."""
@@ -75,7 +78,8 @@ class Router:
         if node not in self._known:
             if len(self._known) >= MAX_REMEMBERED:
                 self._known.clear()
-            matching = (fleet for fleet, pattern in self._patterns.items() if pattern.match(node))
+            name = self._aliases.get(node, node)
+            matching = (fleet for fleet, pattern in self._patterns.items() if pattern.match(name))
             takes_rest = self._has_default and self.default not in self._patterns
             self._known[node] = next(matching, self.default if takes_rest else None)
         return self._known[node]

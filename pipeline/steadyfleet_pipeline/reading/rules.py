@@ -77,6 +77,8 @@ class Rules:
     filters: tuple[Filter, ...]
     fleet: Field | None
     registry: RegistryClient | None
+    show_content: bool
+    """True if the user has asked for rejected records to be quoted."""
     needs_time: bool = False
     """True if a record without a time is rejected."""
     allow_negative: bool = False
@@ -152,6 +154,7 @@ class Rules:
             filters=tuple(map(parser.filter, options.where)),
             fleet=parser.if_given("fleet-field", options.fleet_field),
             registry=RegistryClient.from_config(config),
+            show_content=options.show_content,
             needs_time=needs_time,
             allow_negative=allow_negative,
         )

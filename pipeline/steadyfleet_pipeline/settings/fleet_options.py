@@ -82,6 +82,7 @@ NODE = (
     Option("max", "N", "the most servers that the node holds", whole_number),
     Option("size", "N", "the units of the pool, such as GPUs, for each server", whole_number),
     Option("priority", "P", "a factor on the node's cost"),
+    Option("aliases", "NAME", "the node's names in requests, metrics and workloads", repeat=True),
     *(option for option in RULE if option.name in _ALSO_FOR_A_NODE),
 )
 """The keys of `[nodes.NAME]`."""

@@ -49,6 +49,18 @@ def fleet_patterns(config: Config) -> dict[str, tuple[str, ...]]:
     }
 
 
+def node_aliases(config: Config) -> dict[str, str]:
+    """The node that each alias stands for, in any fleet. The fleets check that none conflict."""
+    where = f"{config.path}: [nodes"
+    own = (table.get("nodes", {}) for table in config.tables.get("fleets", {}).values())
+    return {
+        alias: name
+        for tables in (config.tables.get("nodes", {}), *own)
+        for name, node in _nodes(tables, where).items()
+        for alias in node.get("aliases", ())
+    }
+
+
 def selected_fleets(config: Config) -> list[str]:
     """The fleets that a command is for: the one that `--fleet` names, or all of the config file.
 
@@ -72,7 +84,7 @@ def own_costs(config: Config) -> dict[str, Callable[[Any, Any], Any]]:
 
 
 def changed(settings: Settings, changes: Mapping[str, str]) -> Settings:
-    """Apply `beta=3` or `nodes.eu.max=2`. An empty value brings the default back.
+    """Apply `beta=3`, `nodes.eu.max=2` or `nodes.eu.aliases=a,b`. No value restores the default.
 
     Raises SettingsError, as the fleet's own commands do.
     """
@@ -89,7 +101,8 @@ def changed(settings: Settings, changes: Mapping[str, str]) -> Settings:
             _check_key(name, options, key)
             table.pop(name.replace("-", "_"), None)
             if text:
-                table[name.replace("-", "_")] = parse(options[name], text, key)
+                raw = [*map(str.strip, text.split(","))] if options[name].repeat else text
+                table[name.replace("-", "_")] = parse(options[name], raw, key)
         except UsageError as error:
             raise SettingsError(str(error)) from None
     nodes = given.get("nodes", {})

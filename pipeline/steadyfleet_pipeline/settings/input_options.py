@@ -56,6 +56,9 @@ class InputOptions(Group, title="input"):
         " may be repeated",
         repeat=True,
     )
+    show_content: bool = option(
+        None, "quote rejected records in messages and on the rejected topic; they may hold prompts"
+    )
     only_nodes: tuple[str, ...] = option(
         "GLOB", "manage only nodes like this; may be repeated", repeat=True
     )

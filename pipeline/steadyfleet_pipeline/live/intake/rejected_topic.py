@@ -1,6 +1,7 @@
-"""Reporting rejected records: a copy of each on a topic, and the first of each kind in the log.
+"""Reporting rejected records: an entry for each on a topic, and the first of each kind in the log.
 
-The exact counts go through the journal. So copies may be dropped, and never delay intake.
+An entry has the position, reason and length. The content may be a prompt, so it needs
+`--show-content`. The exact counts go through the journal, so entries may be dropped.
 """
 
 import asyncio
@@ -32,7 +33,10 @@ RETRY_SECONDS = 5
 
 
 class RejectedRecords:
-    def __init__(self, connection: Connection, topic: str, health: Health) -> None:
+    def __init__(
+        self, connection: Connection, topic: str, health: Health, show_content: bool = False
+    ) -> None:
+        self._show_content = show_content
         self._connection, self._topic, self._health = connection, topic, health
         self._waiting: deque[bytes] = deque()
         self._more, self.idle = asyncio.Event(), asyncio.Event()
@@ -58,14 +62,16 @@ class RejectedRecords:
         self._health.uncopied_records += len(batch.rejections[room:])
         for one in batch.rejections[:room]:
             value = records[bisect_left(records, one.origin, key=lambda r: r.offset)].value
-            text = (value or b"")[:MAX_VALUE_BYTES].decode(errors="backslashreplace")
+            text = None
+            if self._show_content and value is not None:
+                text = value[:MAX_VALUE_BYTES].decode(errors="backslashreplace")
             copy = {
                 "topic": topic,
                 "partition": partition,
                 "offset": one.origin,
                 "reason": one.reason,
                 "detail": one.detail.encode(errors="backslashreplace").decode(),
-                "value": None if value is None else text,
+                "value": text,
                 "bytes": len(value or b""),
             }
             self._waiting.append(msgspec.json.encode(copy))

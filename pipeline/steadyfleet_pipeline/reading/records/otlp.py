@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -47,6 +48,10 @@ class _Pair(_Message, frozen=True):
     value: _Value = _Value()
 
 
+class _Status(_Message, frozen=True):
+    code: int | str = 0
+
+
 class _Attributed(_Message, frozen=True):
     """A resource, a scope, a log record or a span."""
 
@@ -60,6 +65,9 @@ class _Attributed(_Message, frozen=True):
     start_time_unix_nano: int = 0
     end_time_unix_nano: int = 0
     kind: int | str = 0
+    trace_id: str = ""
+    span_id: str = ""
+    status: _Status = _Status()
 
 
 class _Scope(_Message, frozen=True):
@@ -108,6 +116,19 @@ def may_be_protobuf(data: bytes) -> bool:
     return bool(_PROTOBUF.match(data)) and b"\x12" in data
 
 
+def is_export(data: bytes) -> bool:
+    """True if the protobuf is an export of spans or of log records, even one that has none."""
+    from google.protobuf.message import DecodeError
+    from opentelemetry.proto.logs.v1.logs_pb2 import LogsData
+    from opentelemetry.proto.trace.v1.trace_pb2 import TracesData
+
+    for kind in (TracesData, LogsData):
+        with suppress(DecodeError):
+            kind.FromString(data)
+            return True
+    return False
+
+
 def from_protobuf(data: bytes) -> Events | None:
     """Nothing in the bytes names the signal, but a span and a log record have different fields."""
     from google.protobuf.message import DecodeError
@@ -143,6 +164,7 @@ def _logs(export: Any) -> Iterator[dict[str, Any]]:
                     "observedTimeUnixNano": record.observed_time_unix_nano or None,
                     "severityText": record.severity_text or None,
                     "eventName": record.event_name or None,
+                    "traceId": _hex(record.trace_id),
                     "body": body,
                 }
                 in_body = body if isinstance(body, dict) else {}
@@ -162,8 +184,15 @@ def _spans(export: Any) -> Iterator[dict[str, Any]]:
                     "duration": f"{end - start}ns" if start and end else None,
                     "startTimeUnixNano": start or None,
                     "endTimeUnixNano": end or None,
+                    "traceId": _hex(span.trace_id),
+                    "spanId": _hex(span.span_id),
+                    "statusCode": span.status.code or None,
                 }
                 yield {**shared, **own, **_attributes(span.attributes)}
+
+
+def _hex(id_: str | bytes) -> str | None:
+    return (id_.hex() if isinstance(id_, bytes) else id_.lower()) or None
 
 
 def _attributes(pairs: Iterable[Any]) -> dict[str, Any]:

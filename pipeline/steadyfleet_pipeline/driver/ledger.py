@@ -1,0 +1,127 @@
+"""Counting each client request once, and weighing the requests whose work is unknown.
+
+A gateway reports one request several times: when it is held, at each retry or fallback, through
+two exporters, and in a batch that is sent again. The first report that is demand counts.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from msgspec import Struct, field
+
+from steadyfleet_pipeline.reading.batch import ANSWER_BITS, ESTIMATED, SERVED, Batch
+
+REPEAT = "repeat"
+GENERATION_IDS = 100_000
+GENERATION_MS = 3_600_000
+"""An id is remembered until this many later ones have come, or for this long, and at most twice
+that."""
+MAX_NODES = 10_000
+"""Further nodes take the fleet's usual weight."""
+USUAL_OF = 50
+"""The usual weight is a moving average over about this many served requests."""
+MAX_STEP = 100
+"""In that average, no request counts as more than this many usual ones."""
+
+_FLEET = ""
+
+
+class RecentIds(Struct):
+    """A dictionary that forgets its older half when the newer one is full, or is an hour old."""
+
+    new: dict[int, int] = {}
+    old: dict[int, int] = {}
+    since: int = 0
+
+    def get(self, key: int, time: int) -> int | None:
+        if len(self.new) >= GENERATION_IDS or time - self.since >= GENERATION_MS:
+            self.old = {} if time - self.since >= 2 * GENERATION_MS else self.new
+            self.new, self.since = {}, max(time, self.since)
+        found = self.new.get(key)
+        return self.old.get(key) if found is None else found
+
+
+class Ledger(Struct):
+    """One fleet's memory of its latest requests. It is stored in snapshots.
+
+    Each row is decided from the rows before it alone, so batching changes no result.
+    """
+
+    left_out: dict[str, int] = {}
+    """The number of events that were no demand, by reason."""
+    answered: RecentIds = field(default_factory=RecentIds)
+    """The digest of each served request's tokens."""
+    unanswered: RecentIds = field(default_factory=RecentIds)
+    """Requests that were counted when they were held or had failed."""
+    refused: RecentIds = field(default_factory=RecentIds)
+    usual: dict[str, tuple[int, float]] = {}
+    """For each node, and under "" for the fleet: how many weights were averaged, and the mean."""
+
+    def leave_out(self, reason: str, ids: Iterable[int]) -> None:
+        """Count events that were no demand. An id of 0 is unknown."""
+        for id_ in ids:
+            is_repeat = id_ and self.refused.get(id_ >> ANSWER_BITS, 0) is not None
+            self._count(REPEAT if is_repeat else reason)
+            if id_:
+                self.refused.new[id_ >> ANSWER_BITS] = 0
+
+    def admit(self, batch: Batch) -> Batch:
+        """The rows that are new requests, each with its final weight."""
+        if batch.outcomes is None:
+            return batch
+        is_bare = batch.ids is None and batch.weights is None and not self.usual
+        if is_bare and (batch.outcomes & ESTIMATED).all():
+            return batch  # A log with no weights, in which there is nothing to learn.
+        weights = np.ones(len(batch)) if batch.weights is None else batch.weights.copy()
+        nothing = [0] * len(batch)
+        ids = nothing if batch.ids is None else batch.ids.tolist()
+        times = nothing if batch.times is None or batch.ids is None else batch.times.tolist()
+        rows = zip(batch.nodes.tolist(), batch.outcomes.tolist(), weights.tolist(), strict=True)
+        repeats = []
+        for row, (node, outcome, weight) in enumerate(rows):
+            is_new = is_new_answer = True
+            if ids[row]:
+                is_served = outcome & ~ESTIMATED == SERVED
+                is_new, is_new_answer = self._look_up(ids[row], is_served, times[row])
+            if not is_new:
+                repeats.append(row)
+            elif outcome & ESTIMATED and self.usual:
+                weights[row] = self.usual.get(batch.names[node], self.usual[_FLEET])[1]
+            if outcome == SERVED and is_new_answer and weight > 0:
+                self._learn(_FLEET, weight)
+                self._learn(batch.names[node], weight)
+        if batch.weights is not None or (weights != 1).any():
+            batch = replace(batch, weights=weights)
+        if not repeats:
+            return batch
+        self._count(REPEAT, len(repeats))
+        return batch.take(np.delete(np.arange(len(batch)), repeats)).with_report_of(batch)
+
+    def _look_up(self, id_: int, is_served: bool, time: int) -> tuple[bool, bool]:
+        """Remember an event. Returns whether its request is new, and whether its answer is.
+
+        A client may choose its id. So a second answer with other token counts is another request.
+        """
+        request, answer = divmod(id_, 1 << ANSWER_BITS)
+        first_answer = self.answered.get(request, time)
+        if first_answer is None:
+            is_new = self.unanswered.get(request, time) is None
+            if is_served or is_new:
+                (self.answered if is_served else self.unanswered).new[request] = answer
+            return is_new, is_served
+        if not (answer and first_answer) or answer == first_answer:
+            return False, False
+        is_new = self.answered.get(id_, time) is None
+        self.answered.new[id_] = answer
+        return is_new, is_new
+
+    def _learn(self, name: str, weight: float) -> None:
+        if known := self.usual.get(name):
+            count, mean = min(known[0] + 1, USUAL_OF), known[1]
+            self.usual[name] = count, mean + (min(weight, MAX_STEP * mean) - mean) / count
+        elif len(self.usual) <= MAX_NODES:
+            self.usual[name] = 1, weight
+
+    def _count(self, reason: str, count: int = 1) -> None:
+        self.left_out[reason] = self.left_out.get(reason, 0) + count
