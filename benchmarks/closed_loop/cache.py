@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from benchmarks.closed_loop import data
+from steadyfleet import llm_work
 
 T = TypeVar("T")
 SOURCES = ("data", "timing", "replica", "traffic", "scenarios", "cluster", "loop", "rivals")
@@ -19,7 +20,7 @@ SOURCES = ("data", "timing", "replica", "traffic", "scenarios", "cluster", "loop
 
 @functools.cache
 def folder() -> Path:
-    digest = hashlib.sha256(np.__version__.encode())
+    digest = hashlib.sha256(f"{np.__version__} {llm_work(1000, 100)}".encode())
     for path in (*(Path(__file__).with_name(f"{name}.py") for name in SOURCES), *data.FILES):
         digest.update(path.read_bytes() if path.exists() else b"")
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
