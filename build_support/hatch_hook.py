@@ -8,12 +8,13 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 
-# A .pth file runs its line as Python starts. An earlier commit may lack the module.
+# A .pth file runs its line as Python starts. The script is run and not imported, so that it cannot
+# stand in for the module of another checkout that this Python builds. An earlier commit lacks it.
 _AT_START = (
-    "import importlib.util; importlib.util.find_spec('steadyfleet_checkout')"
-    " and importlib.import_module('steadyfleet_checkout').install()\n"
+    "import os, runpy; os.path.exists({script!a})"
+    " and runpy.run_path({script!a}, run_name='steadyfleet_editable')['install']()\n"
 )
 
 
@@ -27,7 +28,8 @@ class CompileEngine(BuildHookInterface):  # type: ignore[type-arg]
         added = Path(self._added.name)
         if version == "editable":
             self._compile()
-            (start := added / "steadyfleet_checkout.pth").write_text(_AT_START)
+            start = added / "steadyfleet_checkout.pth"
+            start.write_text(_AT_START.format(script=str(HERE / "steadyfleet_checkout.py")))
             build_data["force_include_editable"][str(start)] = start.name
         elif self._compile(added) and any(added.iterdir()):
             build_data["force_include"][str(added)] = "/"

@@ -1,6 +1,6 @@
 """Makes an editable install use the compiled engine, but only one built from the present source.
 
-An editable install imports this module when Python starts. A wheel does not contain it.
+An editable install runs this file when Python starts. A wheel does not contain it.
 
 Compiled code is never put beside the source, where it would hide an edit. Each build goes into a
 folder that is named by a hash of the source. If the folder for the present source does not exist,
@@ -72,5 +72,6 @@ class Finder:
 
 
 def install() -> None:
-    if not any(isinstance(finder, Finder) for finder in sys.meta_path):
+    # Python reads a virtual environment's .pth files twice.
+    if not any(type(finder).__module__ == __name__ for finder in sys.meta_path):
         sys.meta_path.insert(0, Finder())

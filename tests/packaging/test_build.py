@@ -153,6 +153,13 @@ def test_a_wheel_is_compiled_and_rounds_as_the_interpreter_whatever_cflags_say(p
     assert installed(site, floats) == "0.0 0.0 1e-323"
 
 
+@pytest.mark.slow
+def test_pip_compiles_a_folder(project, tmp_path):
+    """This Python has an editable install of another checkout, which must not take part."""
+    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", project)
+    assert installed(tmp_path / "site") == "compiled compiled 10"
+
+
 def test_where_compiling_fails_the_wheel_runs_interpreted(project):
     name, site, said = build(project, CFLAGS="--no-such-flag")
     assert name.endswith("py3-none-any.whl") and "interpreted" in said
