@@ -23,11 +23,16 @@ class Credentials:
     token_file: str | None = field(repr=False)
 
     @classmethod
-    def from_config(cls, config: Config, prefix: str, server: str) -> Self:
-        given = [config.given.get(f"{prefix}-{name}") for name in ("auth", "token", "token-file")]
-        credentials = cls(prefix, *given)
-        if sum(map(bool, given)) > 1:
-            raise UsageError(f"{server} takes only one of {credentials.choices}.")
+    def from_config(cls, config: Config, prefix: str, server: str, login: str = "") -> Self:
+        """`login` is the USER:PASSWORD in the server's address, if it has one."""
+        names = ("auth", "token", "token-file")
+        auth, token, file = (config.given.get(f"{prefix}-{name}") for name in names)
+        if login and ":" not in login:
+            login += ":"
+        credentials = cls(prefix, login or auth, token, file)
+        if sum(map(bool, (login, auth, token, file))) > 1:
+            also = "a login in its address, " if login else ""
+            raise UsageError(f"{server} takes only one of {also}{credentials.choices}.")
         credentials.header(UsageError)
         return credentials
 

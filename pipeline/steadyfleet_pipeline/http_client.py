@@ -4,6 +4,7 @@ No error here quotes a URL, a header or an answer, since each may hold a secret.
 """
 
 import asyncio
+import re
 import ssl
 import threading
 from collections.abc import Mapping
@@ -61,14 +62,17 @@ class Request:
     async def send(self) -> Response:
         """Raises `NoAnswer`."""
         import aiohttp  # It takes a quarter of a second, and most commands make no request.
+        from yarl import URL
 
         try:
+            # An address that needs no escapes is sent as it is. yarl would undo some of its own.
+            url = URL(self.url, encoded=bool(re.fullmatch(r"[!-~]+", self.url)))
             async with (
                 asyncio.timeout(self.seconds),
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout()) as session,
                 session.request(
                     "GET" if self.body is None else "POST",
-                    self.url,
+                    url,
                     data=self.body,
                     headers=self.headers,
                     ssl=self.tls or True,

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from steadyfleet_pipeline.recording import topic as topic_reader
-from support import gateways, vllm
+from support import gateways
 from support.command import in_process
 from support.gateways import REQUESTS
 from support.kafka import create_topic, produce
@@ -155,66 +155,3 @@ def test_a_long_topic_is_measured_at_its_end(broker, monkeypatch):
     assert (config["broker"], config["topic"]) == (broker, topic)
     assert float(re.search(r"Rate: (\S+)", said)[1]) == pytest.approx(11, rel=0.05)
     assert "Lag: stamps are 2 h behind Kafka's own" in said and "--input-timezone" in said
-
-
-def test_capacities_come_from_the_minutes_with_a_queue(metrics):
-    said, config = init(metrics.url, *metrics.between(0, 330))
-    capacities = {name: table["capacity"] for name, table in config["nodes"].items()}
-    assert capacities == {"chat": "2000/1s", "code": "500/1s", "embed": "80/1s"}
-    assert "scraped about every 30 s" in said and "[2m]" in config["query"]
-    assert "Capacity of embed: no evidence" in said and "never woken" in said
-    assert config["assumed"] == [
-        "move-time=5m",
-        "capacity=1250/1s",
-        "servers=4",
-        "nodes.embed.capacity=80/1s",
-    ]
-    assert "query-end" not in config
-    assert replayed(said)["requests"] == 330 * 2 + 301
-
-
-def test_a_gateways_log_takes_its_capacities_from_vllm(metrics):
-    words = [saved(gateways.litellm()), "--vllm", metrics.url, "--servers", "64"]
-    said, config = init(*words)
-    capacities = {name: table["capacity"] for name, table in config["nodes"].items()}
-    assert capacities == {name: f"{rate}/1s" for name, rate in vllm.CAPACITY.items()}
-    assert "Capacity of search: no evidence" in said
-    assert "actual" not in config  # The log is older than the metrics.
-    assert replayed(said)["servers"] == 64
-    said, config = init(*words, "--node-field", "model", "--force")
-    assert "No capacity was measured" in said and "nodes" not in config
-
-
-def test_other_exporters_and_awkward_model_names(tmp_path):
-    names = ['a"b\\c', "x*", "x[1]", "xy", "] # é"]
-
-    def exposition(start):
-        for index, name in enumerate(names, 1):
-            labels = f"{{model_name={json.dumps(name, ensure_ascii=False)}}}"
-            for metric in (
-                "prompt_tokens_total",
-                "generation_tokens_total",
-                "num_requests_waiting",
-            ):
-                for minute in range(20):
-                    yield f"vllm_{metric}{labels} {1 + 60 * index * minute} {start + 60 * minute}\n"
-        counters = {
-            "litellm_total_tokens_metric_total": "requested_model",
-            "gen_ai_client_token_usage_sum": "gen_ai_request_model",
-            "envoy_cluster_upstream_rq_total": "envoy_cluster_name",
-        }
-        for part, (metric, label) in enumerate(counters.items(), 1):
-            for step in range(80):
-                yield f'{metric}{{{label}="m"}} {45 * step} {start + 2400 * part + 15 * step}\n'
-
-    with vllm.Server(tmp_path, samples=exposition).serve() as server:
-        said, config = init(server.url, *server.between(4, 19))
-        assert "[4m]" in config["query"]
-        keys = [name.replace("*", "[*]") for name in names]
-        assert config["nodes"] == {k: {"capacity": f"{2 * i}/1s"} for i, k in enumerate(keys, 1)}
-        assert replayed(said)["placement"] == dict.fromkeys(names, 1)
-        for part, name in enumerate(["LiteLLM", "OpenTelemetry GenAI", "Envoy"], 1):
-            said, _ = init(server.url, "--force", *server.between(40 * part + 1, 40 * part + 19))
-            assert f"with {name}'s metrics" in said and "Rate: 3 " in said
-        unknown = in_process("init", server.url, "--force", *server.between(200, 220), status=1)
-        assert "--query" in unknown.stderr

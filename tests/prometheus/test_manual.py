@@ -20,9 +20,10 @@ def test_the_page_on_prometheus(metrics, broker):
     )
     assert re.search(r"^ *recorded +0", in_process(*replay).stdout, re.M)
     in_process(*follow)
-    # A quarter of the tokens are generated. `cold` has no replica, and 6 requests a minute.
-    sums = {(record["node"], record["weight"]) for record in read_json(broker, ours["demand"])}
-    assert sums == {("chat", 18_000), ("code", 1500), ("embed", 600), ("cold", 3000)}
+    sums = {
+        (record["model_name"], record["weight"]) for record in read_json(broker, ours["demand"])
+    }
+    assert sums == {("chat", 72_000), ("code", 6000), ("embed", 2400)}
 
 
 FIRST_STEPS = list(filter(is_a_first_step, commands(ROOT / "docs" / "going-live.md")))

@@ -34,6 +34,8 @@ def test_the_query_says_what_a_value_covers(query, seconds):
         "rate(a[1m]) / rate(b[1m])",
         "count(rate(a[1m]))",
         "sum_over_time(rate(a[1m])[5m:])",
+        "a_total - last_over_time(a_total[1h] offset 1m) >= 0 or a_total",
+        "sum by (model) (a_total - a_total offset 1m)",
         "rate(a)",  # MetricsQL
     ],
 )

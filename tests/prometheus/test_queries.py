@@ -1,10 +1,8 @@
 """`replay`, `tune` and `--actual` against a real Prometheus."""
 
 import json
-import threading
 import tomllib
 from collections import Counter
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import urlencode
 
 import pytest
@@ -12,7 +10,8 @@ import pytest
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
 from steadyfleet_pipeline.kafka.embedded import HOST, free_port
 from steadyfleet_pipeline.prometheus.client import Series
-from steadyfleet_pipeline.prometheus.steps import steps_of, without_gaps
+from steadyfleet_pipeline.prometheus.missing import AbsentSeries, without_gaps
+from steadyfleet_pipeline.prometheus.steps import steps_of
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.recording.source import Recording, recording_config
 from support import prometheus, vllm
@@ -77,7 +76,8 @@ def test_an_outage_is_not_zero_demand_and_a_model_that_has_gone_is(metrics):
     done = in_process("replay", *words, "--idle-after", "5m", "--moves", "-")
     moves = map(json.loads, done.stdout.splitlines())
     assert {move["from"] for move in moves if move["reason"] == "idle"} == {"embed"}
-    assert f"data is missing in {len(OUTAGE)} of 200 steps" in done.stderr
+    # Nothing says that the replica of `embed` is gone, so its last value holds for five steps.
+    assert f"data is missing in {len(OUTAGE) + 5} of 200 steps" in done.stderr
     assert "a row of 1m is 60 times the value" in done.stderr
     found = rows(metrics.url, "--query", f"{TOKENS} or vector(0)", "--query-per=1s", *words[-4:])
     assert totals(found)["chat"] == pytest.approx(1200 * 60 * 200)
@@ -98,6 +98,26 @@ def test_a_value_that_is_not_a_number_is_missing_too():
         {"a": (1, True), "b": (6, True)},
         {"a": (4, False)},
     ]
+
+
+@pytest.mark.parametrize(
+    ("others", "held"),
+    [
+        ([5] * 8, [10] * 5 + [0] * 3),
+        ([9, 13, 15, 15], [6, 2, 0, 0]),  # The node's other replica takes the work over.
+        ([1, 1], [10, 10]),
+        ([0] * 8, [10] * 8),  # Nothing at all has traffic, so the scrapes may be failing.
+    ],
+)
+def test_an_absent_series_holds_the_work_that_no_other_has_taken_over(others, held):
+    page = [
+        Series({"node": "a", "pod": "0"}, [(0, "10")]),
+        Series({"node": "a", "pod": "1"}, [(60 * i, str(n)) for i, n in enumerate([5, *others])]),
+    ]
+    absent = AbsentSeries(None, "a:recorded:rate", "node")
+    steps = list(without_gaps(steps_of(page, Rules.of().node), 60_000, absent=absent))
+    found = [step.values.get((("node", "a"), ("pod", "0")), 0) for step in steps[1:]]
+    assert found == pytest.approx(held)
 
 
 def test_replica_counts_from_a_query_or_its_result_score_as_those_in_a_table(metrics, tmp_path):
@@ -148,8 +168,6 @@ def test_tune_keeps_the_query_and_the_row_span(metrics, tmp_path):
         (["URL", "--query", TOKENS, "--actual-query", REPLICAS], 2, "needs its server"),
         (["URL", "a.csv", "--query", TOKENS], 2, "the only source"),
         (["a.csv", "--query", TOKENS], 2, "--query needs a server"),
-        ([f"http://me:hunter2@{HOST}:1", "--query", TOKENS], 2, "STEADYFLEET_PROMETHEUS_AUTH"),
-        (["URL", "--prometheus-header", "Authorization=hunter2"], 2, "takes no credentials"),
         (["CLOSED", "--query", TOKENS], 1, "cannot be reached"),
     ],
 )
@@ -157,7 +175,7 @@ def test_mistakes_are_named(metrics, words, status, message):
     closed = f"http://{HOST}:{free_port()}"
     words = [word.replace("URL", metrics.url).replace("CLOSED", closed) for word in words]
     said = in_process("replay", *words, *FLEET, status=status).stderr
-    assert message in said and "hunter2" not in said
+    assert message in said
 
 
 def test_mutual_tls_a_password_and_a_low_limit_on_samples(metrics, tmp_path, monkeypatch):
@@ -188,48 +206,3 @@ def test_mutual_tls_a_password_and_a_low_limit_on_samples(metrics, tmp_path, mon
         assert "answers 401" in refusal()
         monkeypatch.setenv("STEADYFLEET_PROMETHEUS_AUTH", "me:pässword")
         assert rows(url, *words) == rows(metrics.url, *words[:6])
-
-
-@pytest.fixture
-def stand_in():
-    """Prometheus itself takes no tokens and gives no partial answers. Its proxies do."""
-    series = {"metric": {"model": "a"}, "values": [[1767600060, "1"]]}
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            server.seen.append((self.headers["Authorization"], self.headers["X-Scope-OrgID"]))
-            self.send_response(200)
-            self.end_headers()
-            answer = {"status": "success", "data": {"resultType": "matrix", "result": [series]}}
-            self.wfile.write(json.dumps(answer | server.extra).encode())
-
-    with HTTPServer((HOST, 0), Handler) as server:
-        server.seen, server.extra = [], {}
-        server.words = [f"http://{HOST}:{server.server_port}", "--query", "rate(a[1m])"]
-        server.words += ["--query-start", "2026-01-05T08:00Z", "--query-end", "2026-01-05T08:01"]
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield server
-        server.shutdown()
-
-
-def test_a_token_and_a_tenant_are_sent(stand_in, tmp_path, monkeypatch):
-    (tmp_path / "token").write_text("from-file\n")
-    rows(*stand_in.words, "--prometheus-token-file", tmp_path / "token")
-    monkeypatch.setenv("STEADYFLEET_PROMETHEUS_TOKEN", "abc")
-    found = rows(*stand_in.words, "--prometheus-header", "X-Scope-OrgID=team-a")
-    assert found == [("a", 1767600060, 60)]
-    assert stand_in.seen == [("Bearer from-file", None), ("Bearer abc", "team-a")]
-
-
-@pytest.mark.parametrize(
-    ("extra", "status"),
-    [
-        ({"warnings": ["store 10.0.0.7 is unavailable"]}, 1),
-        ({"isPartial": True}, 1),
-        ({"warnings": ["PromQL warning: a remark"], "infos": ["PromQL info: another"]}, 0),
-    ],
-)
-def test_a_partial_answer_is_a_failure(stand_in, extra, status):
-    stand_in.extra = extra
-    done = in_process("replay", *stand_in.words, *FLEET, status=status)
-    assert ("only a part of the data" in done.stderr) == bool(status)

@@ -51,10 +51,6 @@ def exposition(start):
                     samples.append((total + 30 * rate * share / engines, at, minute))
                 name = f"vllm:num_requests_waiting{labels}"
                 series.setdefault(name, []).append((waiting, at, minute))
-        # The gateway also counts requests for `cold`, which has no replica.
-        for model, each in (("chat", 60), ("cold", 3)):
-            name = f'litellm_proxy_total_requests_metric_total{{requested_model="{model}"}}'
-            series.setdefault(name, []).append((each * half, at, minute))
     return (
         f"{name} {value} {at}\n"
         for name, samples in sorted(series.items())

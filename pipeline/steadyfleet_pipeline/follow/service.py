@@ -13,8 +13,10 @@ from steadyfleet_pipeline.follow.sums_topic import SumsTopic
 from steadyfleet_pipeline.kafka.clients import is_transient, short_reason
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.output.records import iso
+from steadyfleet_pipeline.output.text import counted, listed
 from steadyfleet_pipeline.prometheus.client import Refused, Unavailable
 from steadyfleet_pipeline.prometheus.demand import DemandQuery
+from steadyfleet_pipeline.prometheus.missing import held_nodes
 from steadyfleet_pipeline.prometheus.steps import (
     Step,
     requested_times,
@@ -46,6 +48,7 @@ class Follower:
         """Steps up to this time are not asked for again. None until the topic has been read."""
         self._has_answered = False
         self._warned_at: float | None = None
+        self._held: set[str] = set()
 
     def run(self, once: bool) -> None:
         """Go on until a signal or --query-end. With `once`, catch up, and retry nothing."""
@@ -95,8 +98,7 @@ class Follower:
                 return
             if len(steps) > 1:
                 log.info(f"wrote the sums from {iso(steps[0].time)} to {iso(steps[-1].time)}.")
-            if held := sum(bool(step.held) for step in steps):
-                log.warning(f"data is missing in {held:,} steps. The last sums were repeated.")
+            self._warn_of_held(steps)
         self._has_answered |= bool(times)
         self._asked_until = max(self._asked_until, end - ASK_AGAIN_MS)
 
@@ -113,6 +115,16 @@ class Follower:
             start = requested_times(self._options, self._query.span)[0] - self._query.span
         log.info(f"following {self._query.server.url} to {self._topic}, after {iso(start)}.")
         return start
+
+    def _warn_of_held(self, steps: list[Step]) -> None:
+        """Name each node once, for as long as its data stays missing."""
+        by_step = [held_nodes(step, self._query.node.name) for step in steps]
+        if nodes := set[str]().union(*by_step) - self._held:
+            log.warning(
+                f"data is missing in {counted(sum(map(bool, by_step)), 'step')}, for"
+                f" {listed(sorted(nodes))}. The last sums were repeated. Check the targets."
+            )
+        self._held = by_step[-1]
 
     def _warn(self, problem: str) -> None:
         now = time.monotonic()

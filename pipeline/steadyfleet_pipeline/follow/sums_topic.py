@@ -78,6 +78,7 @@ class SumsTopic:
 
     def _steps(self, records: Sequence[ConsumerRecord]) -> list[Step]:
         by_time: dict[str, dict[Labels, float]] = {}
+        absent_steps: dict[str, dict[Labels, int]] = {}
         try:
             for record in records:
                 if list(record.headers) != self._headers:
@@ -85,13 +86,20 @@ class SumsTopic:
                 fields = msgspec.json.decode(record.value)
                 time, value = map(fields.pop, (self._query.time_field, self._query.weight_field))
                 fields.pop("held", None)
-                by_time.setdefault(time, {})[tuple(sorted(fields.items()))] = value
+                absent = fields.pop("absent_steps", None)
+                by_time.setdefault(time, {})[labels := tuple(sorted(fields.items()))] = value
+                if absent is not None:
+                    absent_steps.setdefault(time, {})[labels] = absent
         except (ValueError, KeyError):
             raise Failure(
                 f"{self._where.topic} holds records that `follow` did not write with this"
                 " --row-span, --time-field and --weight-field. Name a new topic with --topic."
             ) from None
         return [
-            Step(round(datetime.fromisoformat(time).timestamp() * 1000), values)
+            Step(
+                round(datetime.fromisoformat(time).timestamp() * 1000),
+                values,
+                absent_steps=absent_steps.get(time, {}),
+            )
             for time, values in by_time.items()
         ]

@@ -18,10 +18,12 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
-from urllib.parse import quote_plus
+from urllib.parse import quote_plus, urlencode
 
 from aiokafka import errors
 from aiokafka.abc import AbstractTokenProvider
+
+from steadyfleet_pipeline.http_client import NoAnswer, Request, TlsFailed
 
 log = logging.getLogger(__name__)
 
@@ -94,27 +96,23 @@ class TokenEndpoint:
     def __init__(
         self, url: str, client: str, secret: str, scope: str | None, tls: ssl.SSLContext
     ) -> None:
-        self._url, self._tls = url, tls
         login = base64.b64encode(f"{quote_plus(client)}:{quote_plus(secret)}".encode()).decode()
-        self._headers = {"Authorization": f"Basic {login}", "Accept": "application/json"}
-        self._form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
+        headers = {
+            "Authorization": f"Basic {login}",
+            "Accept": "application/json",
+            "Content-Type": "application/x-www-form-urlencoded",
+        }
+        form = urlencode({"grant_type": "client_credentials"} | ({"scope": scope} if scope else {}))
+        self._request = Request(url, TIMEOUT_SECONDS, MAX_ANSWER_BYTES, headers, form.encode(), tls)
 
     async def fetch(self) -> bytes:
-        import aiohttp
-
         try:
-            async with (
-                aiohttp.ClientSession(headers=self._headers) as session,
-                session.post(
-                    self._url, data=self._form, ssl=self._tls, allow_redirects=False
-                ) as response,
-            ):
-                status, answer = response.status, await _read_limited(response.content)
-        except aiohttp.ClientConnectorCertificateError:
-            raise TokenError("has a certificate that is not trusted. Check --tls-ca") from None
-        except aiohttp.ClientError as error:
-            reason = f"did not answer ({type(error).__name__}). Check the URL and the network"
-            raise TokenError(reason, transient=True) from None
+            response = await self._request.send()
+        except TlsFailed as error:
+            raise TokenError(f"{error}. Check the URL and --tls-ca") from None
+        except NoAnswer as error:
+            raise TokenError(f"{error}. Check the URL and the network", transient=True) from None
+        status, answer = response.status, response.body
         if status in (408, 429) or status >= 500:
             raise TokenError(f"answered {status}. Check the identity provider", transient=True)
         if status != 200:
@@ -128,11 +126,7 @@ class TokenEndpoint:
         return answer
 
 
-class _ByteStream(Protocol):
-    async def read(self, n: int = ..., /) -> bytes: ...
-
-
-async def _read_limited(stream: _ByteStream) -> bytes:
+async def _read_limited(stream: asyncio.StreamReader) -> bytes:
     data = b""
     while more := await stream.read(MAX_ANSWER_BYTES):
         if len(data := data + more) > MAX_ANSWER_BYTES:

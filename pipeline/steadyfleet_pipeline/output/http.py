@@ -62,18 +62,23 @@ class CannotListen(Failure):
         )
 
 
-@contextlib.contextmanager
-def serve(address: tuple[str, int], get: GetPage, flag: str) -> Iterator[str]:
-    """Answer GET and HEAD with `get`, and yield the base URL. `flag` is named in an error."""
+def listen(address: tuple[str, int], flag: str) -> socket.socket:
+    """A socket that listens at this address. `flag` is named in an error."""
     ipv6 = ":" in address[0]
     try:
-        listener = socket.create_server(
+        return socket.create_server(
             address,
             family=socket.AF_INET6 if ipv6 else socket.AF_INET,
             dualstack_ipv6=ipv6 and socket.has_dualstack_ipv6(),
         )
     except OSError as error:
         raise CannotListen(address, flag, error) from None
+
+
+@contextlib.contextmanager
+def serve(address: tuple[str, int], get: GetPage, flag: str) -> Iterator[str]:
+    """Answer GET and HEAD with `get`, and yield the base URL. `flag` is named in an error."""
+    listener = listen(address, flag)
     host, port = listener.getsockname()[:2]
     loop, stop = asyncio.new_event_loop(), asyncio.Event()
 
@@ -84,7 +89,7 @@ def serve(address: tuple[str, int], get: GetPage, flag: str) -> Iterator[str]:
     thread = threading.Thread(target=run, name="http", daemon=True)
     thread.start()
     try:
-        yield f"http://[{host}]:{port}" if ipv6 else f"http://{host}:{port}"
+        yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     finally:
         loop.call_soon_threadsafe(stop.set)
         thread.join(timeout=2)

@@ -3,36 +3,44 @@
 import re
 import ssl
 from collections.abc import Iterator
-from dataclasses import dataclass
-from http.client import HTTPException
+from dataclasses import dataclass, field
 from typing import Self
-from urllib.error import HTTPError
-from urllib.parse import urlencode
-from urllib.request import Request, urlopen
+from urllib.parse import unquote, urlencode
 
 import msgspec
 
+from steadyfleet_pipeline import http_client
 from steadyfleet_pipeline.credentials import Credentials
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.prometheus_options import PrometheusOptions
+from steadyfleet_pipeline.settings.redaction import HIDDEN, login_of, without_login
 
 PAGE_STEPS = 1440
 """Prometheus allows 11,000 points for each series, and also limits the samples that it loads."""
 MAX_ANSWER_BYTES = 64 << 20
-TIMEOUT_S = 130
-"""A little over Prometheus' own default, whose error tells us to ask for less."""
+DEADLINE_S = 30.0
+"""For the whole answer to a query of one step. Each further step adds a second."""
+MAX_DEADLINE_S = 130.0
+SERVER_SHARE = 0.9
+"""The server is told to give up after this share of the deadline. We then ask for less."""
 MAX_ERROR_LENGTH = 300
 
 _ADDRESS = re.compile(r"(?i)https?://(\[[0-9a-f:.]+\]|[\w.-]+)(:[0-9]{1,5})?(/[!\"$->@-~]*)?", re.A)
+_CUT = "Check the server's load, and any proxy before it."
 _OVER_A_LIMIT = re.compile(r"exceed|too many (samples|points)|timed out|deadline")
 
 
 class Series(msgspec.Struct):
     metric: dict[str, str]
     values: list[tuple[float, str]] = []
+
+    @property
+    def numbers(self) -> dict[int, float]:
+        """The values, by their time in epoch milliseconds."""
+        return {round(seconds * 1000): float(text) for seconds, text in self.values}
 
 
 class _Matrix(msgspec.Struct):
@@ -63,27 +71,38 @@ class _OverLimit(Refused):
 @dataclass(frozen=True, slots=True)
 class Prometheus:
     url: str
+    """It holds no login, so it can be shown and stored."""
     credentials: Credentials
-    headers: dict[str, str]
+    headers: dict[str, str] = field(repr=False)
     tls: ssl.SSLContext | None
 
     @classmethod
     def from_config(cls, config: Config, url: str) -> Self:
-        credentials = Credentials.from_config(config, "prometheus", "Prometheus")
-        if not _ADDRESS.fullmatch(url):  # The address is not shown, since it may hold a password.
+        options, login, url = config.read(PrometheusOptions), login_of(url), without_login(url)
+        if not _ADDRESS.fullmatch(url):  # The address is not shown, since it may hold a key.
             raise UsageError(
                 "expected a server's address such as http://prometheus:9090. Give the query as"
-                f" --query, and credentials as {credentials.choices}."
+                " --query, and a key as --prometheus-header NAME=VALUE."
             )
-        options = config.read(PrometheusOptions)
-        if "authorization" in (name.lower() for name, _ in options.prometheus_header):
-            # Flags are copied into config files and reports.
+        credentials = Credentials.from_config(config, "prometheus", "Prometheus", unquote(login))
+        headers = {name: value for lines in options.prometheus_header for name, value in lines}
+        if "authorization" in map(str.lower, headers) and credentials.header(UsageError):
             raise UsageError(
-                f"--prometheus-header takes no credentials. Use {credentials.choices}."
+                "--prometheus-header gives Authorization, and so does the address or one of"
+                f" {credentials.choices}. Keep one."
             )
         tls = _tls(options) if url.lower().startswith("https:") else None
         base = re.sub(r"(/api/v1(/\w+)?|/graph|/query)?/*$", "", url, count=1)
-        return cls(base, credentials, dict(options.prometheus_header), tls)
+        return cls(base, credentials, headers, tls)
+
+    def series(self, query: str, times: range) -> list[Series]:
+        """The query's values at these epoch milliseconds, with each series whole."""
+        whole: dict[frozenset[tuple[str, str]], Series] = {}
+        for page in self.pages(query, times):
+            for part in page:
+                key = frozenset(part.metric.items())
+                whole.setdefault(key, Series(part.metric)).values += part.values
+        return list(whole.values())
 
     def pages(
         self, query: str, times: range, progress: Progress | None = None
@@ -104,28 +123,28 @@ class Prometheus:
             yield series
 
     def _ask(self, query: str, times: range) -> list[Series]:
-        bounds = {"start": times[0] / 1000, "end": times[-1] / 1000, "step": times.step / 1000}
-        status, body = self._get(urlencode({"query": query, **bounds}, errors="replace"))
+        status, body = self._get(query, times)
         if status in (401, 403):
-            raise Refused(self._say(f"answers {status}. Check {self.credentials.choices}."))
-        if len(body) > MAX_ANSWER_BYTES:
-            size = f"{MAX_ANSWER_BYTES >> 20} MiB"
-            raise _OverLimit(self._say(f"answers with over {size}. Sum the series by node."))
+            advice = f"Check --prometheus-header, {self.credentials.choices}."
+            raise Refused(self._say(f"answers {status}. {advice}"))
         try:
             answer = msgspec.json.decode(body, type=_Answer)
-        except (ValueError, RecursionError):
-            answer = _Answer("unreadable", error=body[:MAX_ERROR_LENGTH].decode(errors="replace"))
+        except (ValueError, RecursionError) as error:
+            # An answer that states no length ends with its connection, so only its JSON tells.
+            if status == 200 and "truncated" in str(error):
+                raise Unavailable(self._say(f"sent an answer that was cut off. {_CUT}")) from None
+            answer = _Answer("unreadable", error=body[: 1 << 16].decode(errors="replace"))
         if answer.status == "success" and answer.data:
             # Prometheus' remarks on the query itself begin with "PromQL".
             partial = [text for text in answer.warnings or () if not text.startswith("PromQL ")]
             if partial or answer.is_partial:
-                reason = f" ({partial[0][:MAX_ERROR_LENGTH]})" if partial else ""
+                reason = f" ({self._quoted(partial[0])})" if partial else ""
                 raise Unavailable(self._say(f"has only a part of the data{reason}. Try later."))
             return answer.data.result or []
         raise self._refusal(status, answer)
 
     def _refusal(self, status: int, answer: _Answer) -> Failure:
-        reason = answer.error[:MAX_ERROR_LENGTH].strip().rstrip(".")
+        reason = self._quoted(answer.error)
         if status != 429 and _OVER_A_LIMIT.search(reason):
             return _OverLimit(self._say(f"refuses even one step: {reason}. Narrow --query."))
         if status == 429 or status >= 500:
@@ -135,26 +154,39 @@ class Prometheus:
         advice = "Give the address that comes before /api/v1, and check http or https."
         return Refused(self._say(f"answers {status}, but with no query result. {advice}"))
 
-    def _get(self, parameters: str) -> tuple[int, bytes]:
+    def _get(self, query: str, times: range) -> tuple[int, bytes]:
+        seconds = min(DEADLINE_S + len(times) - 1, MAX_DEADLINE_S)
+        bounds = {"start": times[0] / 1000, "end": times[-1] / 1000, "step": times.step / 1000}
+        timeout = f"{round(SERVER_SHARE * seconds * 1000)}ms"
+        parameters = urlencode({"query": query, **bounds, "timeout": timeout}, errors="replace")
+        url, headers = f"{self.url}/api/v1/query_range?{parameters}", self._all_headers()
+        request = http_client.Request(
+            url, seconds, MAX_ANSWER_BYTES, headers, tls=self.tls, use_proxy=True
+        )
         try:
-            request = Request(f"{self.url}/api/v1/query_range?{parameters}")
-            for name, value in self.headers.items():
-                request.add_unredirected_header(name, value)
-            if authorization := self.credentials.header(Refused):
-                request.add_unredirected_header("Authorization", authorization)
-            try:
-                response = urlopen(request, timeout=TIMEOUT_S, context=self.tls)
-            except HTTPError as refusal:
-                response = refusal
-            with response:
-                return response.status, response.read(MAX_ANSWER_BYTES + 1)
-        except (OSError, HTTPException, ValueError) as error:
-            reason = getattr(error, "reason", error)
-            if isinstance(error, ssl.SSLError) or isinstance(reason, ssl.SSLError):
-                advice = "Check --prometheus-ca and --prometheus-cert."
-                raise Refused(self._say(f"fails the TLS handshake ({reason}). {advice}")) from None
-            problem = f"cannot be reached ({reason}). Check the address."
-            raise Unavailable(self._say(problem)) from None
+            response = request.send_blocking()
+        except http_client.TooLarge as error:
+            raise _OverLimit(self._say(f"{error}. Sum the series by node.")) from None
+        except http_client.TlsFailed as error:
+            advice = "Check --prometheus-ca and --prometheus-cert."
+            raise Refused(self._say(f"{error}. {advice}")) from None
+        except http_client.CannotConnect as error:
+            raise Unavailable(self._say(f"{error}. Check the address.")) from None
+        except http_client.NoAnswer as error:
+            raise Unavailable(self._say(f"{error}. {_CUT}")) from None
+        return response.status, response.body
+
+    def _all_headers(self) -> dict[str, str]:
+        authorization = self.credentials.header(Refused)
+        return self.headers | ({"Authorization": authorization} if authorization else {})
+
+    def _quoted(self, text: str) -> str:
+        """The start of a server's message, without our credentials, which a proxy may repeat."""
+        password = (self.credentials.user_and_password or "").partition(":")[2]
+        words = " ".join([*self._all_headers().values(), password]).split()
+        for word in sorted(words, key=len, reverse=True):
+            text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", HIDDEN, text)
+        return text[:MAX_ERROR_LENGTH].strip().removesuffix(".")
 
     def _say(self, problem: str) -> str:
         return plain(f"Prometheus at {self.url} {problem}")

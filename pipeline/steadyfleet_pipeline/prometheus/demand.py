@@ -1,5 +1,6 @@
 """A query for demand as records of sums. `replay` reads the very records that `follow` writes."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -11,15 +12,11 @@ from steadyfleet.internal import show_duration
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.output.records import iso
+from steadyfleet_pipeline.output.text import listed
 from steadyfleet_pipeline.prometheus.client import Prometheus
-from steadyfleet_pipeline.prometheus.promql import value_span
-from steadyfleet_pipeline.prometheus.steps import (
-    Step,
-    no_data,
-    requested_times,
-    steps_of,
-    without_gaps,
-)
+from steadyfleet_pipeline.prometheus.missing import AbsentSeries, held_nodes, without_gaps
+from steadyfleet_pipeline.prometheus.promql import drops_by_value, longest_window, value_span
+from steadyfleet_pipeline.prometheus.steps import Step, no_data, requested_times, steps_of
 from steadyfleet_pipeline.reading.batch import Batch, Note, empty
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.records import Record, RecordDecoder
@@ -43,6 +40,7 @@ class DemandQuery:
     node: Field
     time_field: str
     weight_field: str
+    holds_absent_series: bool = False
 
     @classmethod
     def from_config(cls, config: Config, url: str, rules: Rules, span: int) -> Self:
@@ -63,7 +61,8 @@ class DemandQuery:
         if time is None or not (rules.node.in_value and time.in_value and weight.in_value):
             raise UsageError("with --query, give the node, time and weight fields plain names.")
         per = value_span(options.query, options.query_per)
-        return cls(server, options.query, span, per, rules.node, time.name, weight.name)
+        holds = not drops_by_value(options.query)
+        return cls(server, options.query, span, per, rules.node, time.name, weight.name, holds)
 
     @property
     def meaning(self) -> str:
@@ -82,14 +81,20 @@ class DemandQuery:
         """The sums for every span since `last`, up to the latest of these times that has data."""
         pages, factor = self.server.pages(self.query, times, progress), self.span / self.value_span
         found = (step for page in pages for step in steps_of(page, self.node, factor))
-        return without_gaps(found, self.span, last)
+        window_steps = math.ceil(longest_window(self.query) / self.span) or 1
+        absent = AbsentSeries(self.server, self.query, self.node.name, window_steps)
+        return without_gaps(found, self.span, last, absent if self.holds_absent_series else None)
 
     def records(self, step: Step) -> Iterator[bytes]:
         """One JSON object for each series: its labels, the end of the span, and the sum."""
         time = iso(step.time)
         for labels, value in step.values.items():
             record = dict(labels) | {self.time_field: time, self.weight_field: round(value, 6)}
-            yield msgspec.json.encode(record | {"held": True} if labels in step.held else record)
+            if labels in step.held:
+                record["held"] = True
+            if labels in step.absent_steps:
+                record["absent_steps"] = step.absent_steps[labels]
+            yield msgspec.json.encode(record)
 
 
 def decoded(values: Iterable[bytes], rules: Rules) -> Iterator[Batch]:
@@ -107,6 +112,7 @@ def read_demand(
     query = DemandQuery.from_config(config, url, rules, span)
     times = requested_times(config.read(PrometheusOptions), span)
     incomplete: list[int] = []
+    nodes: set[str] = set()
     count = 0
 
     def values() -> Iterator[bytes]:
@@ -115,6 +121,7 @@ def read_demand(
             count += 1
             if step.held:
                 incomplete.append(step.time)
+                nodes.update(held_nodes(step, rules.node.name))
             yield from query.records(step)
 
     yield from decoded(values(), rules)
@@ -125,7 +132,8 @@ def read_demand(
     if incomplete:
         text = (
             f"data is missing in {len(incomplete):,} of {count:,} steps, first at"
-            f" {iso(incomplete[0])}. The last known sums were repeated there, also in the scores."
+            f" {iso(incomplete[0])}, for {listed(sorted(nodes))}. The last known sums were repeated"
+            " there, also in the scores."
         )
         last.notes.append(Note(text))
     yield last

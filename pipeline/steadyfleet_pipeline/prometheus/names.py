@@ -1,8 +1,16 @@
-"""Telling when two sources, such as a gateway and its model servers, name no node alike."""
+"""Matching the names that two sources, such as a gateway and its model servers, give to nodes."""
 
 from collections.abc import Collection
 
 from steadyfleet_pipeline.output.text import listed
+from steadyfleet_pipeline.reading.rules import Rules
+
+
+def is_wanted(rules: Rules, *names: str) -> bool:
+    """True if --only-nodes and --ignore-nodes keep the node that has these names."""
+    if rules.ignore_nodes and any(map(rules.ignore_nodes.match, names)):
+        return False
+    return not rules.only_nodes or any(map(rules.only_nodes.match, names))
 
 
 def no_shared_name(

@@ -1,5 +1,6 @@
-"""Telling from a query whether its values are rates or increases."""
+"""What a query tells of itself: whether it gives rates or increases, and of which counters."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import promql_parser as promql
@@ -14,7 +15,8 @@ _KEEP_THE_UNIT = {
     *("clamp", "clamp_min", "clamp_max", "label_replace", "label_join"),
     *("histogram_sum", "histogram_count", "avg_over_time", "max_over_time", "last_over_time"),
 }
-_FILTERS = ("and", "unless", ">", ">=", "<", "<=", "==", "!=")
+_COMPARISONS = (">", ">=", "<", "<=", "==", "!=")
+_FILTERS = ("and", "unless", *_COMPARISONS)
 
 
 class _Unit(NamedTuple):
@@ -32,7 +34,9 @@ def value_span(query: str, stated: int | None) -> int:
     300000
     """
     try:
-        unit = _unit(promql.parse(query))
+        expr = promql.parse(query)
+        # A counter less its earlier value is the work in a time that only the user knows.
+        unit = None if any(map(_subtracts_the_past, _parts(query))) else _unit(expr)
     except (ValueError, RecursionError) as error:
         if stated is None:
             raise UsageError(
@@ -53,6 +57,58 @@ def value_span(query: str, stated: int | None) -> int:
             " says otherwise. Leave --query-per out."
         )
     return unit.per_ms
+
+
+def counters_in(query: str) -> list[str]:
+    """The selectors whose present rate or increase the query takes.
+
+    >>> counters_in('rate(a{job="x"}[1m]) + increase(b[5m]) + rate(b[1m]) + rate(c[1m] offset 1d)')
+    ['a{job="x"}', 'b{}']
+    """
+    selectors = (window.vector_selector for window in _windows(query))
+    return list(dict.fromkeys(str(each) for each in selectors if not each.offset))
+
+
+def longest_window(query: str) -> int:
+    """The milliseconds over which the query takes a rate or an increase, or 0 if it takes none."""
+    return round(1000 * max((each.range.total_seconds() for each in _windows(query)), default=0))
+
+
+def drops_by_value(query: str) -> bool:
+    """True if the query leaves out a series for its value, so that absence is no sign of a fault.
+
+    >>> drops_by_value("sum by (a) (rate(x[1m]) > 0)"), drops_by_value("sum by (a) (rate(x[1m]))")
+    (True, False)
+    """
+    for part in _parts(query):  # The outermost part comes first.
+        if isinstance(part, promql.AggregateExpr) and str(part.op) in ("topk", "bottomk"):
+            return True
+        if not isinstance(part, promql.ParenExpr | promql.AggregateExpr):
+            return isinstance(part, promql.BinaryExpr) and str(part.op) in _COMPARISONS
+    return False
+
+
+def _parts(query: str) -> list[promql.Expr]:
+    """Every expression in the query, or none if it is in a dialect that we cannot parse."""
+    parts: list[promql.Expr] = []
+    with suppress(ValueError, RecursionError):
+        promql.walk(promql.parse(query), parts.append)
+    return parts
+
+
+def _windows(query: str) -> list[promql.MatrixSelector]:
+    calls = (part for part in _parts(query) if isinstance(part, promql.Call))
+    arguments = (call.args[0] for call in calls if call.func.name in (*_RATES, "increase"))
+    return [each for each in arguments if isinstance(each, promql.MatrixSelector)]
+
+
+def _subtracts_the_past(expr: promql.Expr) -> bool:
+    if not (isinstance(expr, promql.BinaryExpr) and str(expr.op) == "-"):
+        return False
+    past = expr.rhs
+    if isinstance(past, promql.Call) and past.func.name == "last_over_time":
+        past = getattr(past.args[0], "vector_selector", past)
+    return isinstance(past, promql.VectorSelector) and bool(past.offset)
 
 
 def _unit(expr: promql.Expr) -> _Unit | None:

@@ -3,8 +3,8 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.records import iso
@@ -29,6 +29,10 @@ class Step:
     values: dict[Labels, float]
     held: frozenset[Labels] = frozenset()
     """The series whose value is missing, and is repeated from an earlier step."""
+    absent_steps: Mapping[Labels, int] = field(default_factory=dict)
+    """For those of them that were absent beside other series, the steps that count to the limit."""
+    earlier: tuple[Mapping[Labels, float], ...] = ()
+    """The values of the few steps before this one, where they are known and needed."""
 
 
 def times_between(start: int, end: int, span: int) -> range:
@@ -76,21 +80,6 @@ def steps_of(page: Sequence[Series], node: Field, factor: float = 1) -> list[Ste
         for at, values in sorted(by_time.items())
         if not all(map(math.isnan, values.values()))
     ]
-
-
-def without_gaps(steps: Iterable[Step], span: int, last: Step | None = None) -> Iterator[Step]:
-    """These steps, and between them the last known values, since a fleet reads a gap as zero.
-
-    A step with no series at all is missing data. A series that is absent beside others is not:
-    that is how a node with no traffic looks.
-    """
-    for step in steps:
-        known = last.values if last else {}
-        for at in range(last.time + span, step.time, span) if last else ():
-            yield Step(at, known, frozenset(known))
-        values = {key: value for key, value in step.values.items() if not math.isnan(value)}
-        held = {key: known[key] for key in step.values if key in known and key not in values}
-        yield (last := Step(step.time, values | held, frozenset(held)))
 
 
 def _node_label(page: Sequence[Series], node: Field) -> str:

@@ -10,6 +10,7 @@ import msgspec
 
 from steadyfleet_pipeline.credentials import Credentials
 from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.http_client import NoAnswer, Request, TlsFailed
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.input_options import InputOptions
@@ -54,7 +55,7 @@ class RegistryClient:
         where = config.sources.get("schema-registry", "--schema-registry")
         if not re.fullmatch(r"https?://[!-~]+", url):
             raise UsageError(f"{where}: expected an address such as http://registry:8081.")
-        if "@" in url.split("/")[2]:
+        if "@" in url:
             raise UsageError(f"{where}: put the credentials in STEADYFLEET_SCHEMA_REGISTRY_AUTH.")
         credentials = Credentials.from_config(config, "schema-registry", "the Schema Registry")
         return cls(url.rstrip("/"), credentials, _tls(config) if "https:" in url else None)
@@ -105,26 +106,19 @@ class RegistryClient:
         raise self._unavailable("answers with something that is not a schema")
 
     def _get(self, path: str) -> tuple[int, bytes]:
-        from http.client import HTTPException
-        from urllib.error import HTTPError
-        from urllib.request import Request, urlopen
-
+        authorization = self.credentials.header(RegistryUnavailable)
+        headers = {"Authorization": authorization} if authorization else {}
+        request = Request(
+            f"{self.url}/{path}", TIMEOUT_S, MAX_SCHEMA_BYTES, headers, tls=self.tls, use_proxy=True
+        )
         try:
-            request = Request(f"{self.url}/{path}")
-            if authorization := self.credentials.header(RegistryUnavailable):
-                request.add_unredirected_header("Authorization", authorization)
-            try:
-                response = urlopen(request, timeout=TIMEOUT_S, context=self.tls)
-            except HTTPError as refusal:
-                response = refusal
-            with response:
-                return response.status, response.read(MAX_SCHEMA_BYTES)
-        except (OSError, HTTPException, ValueError) as error:
-            reason = getattr(error, "reason", type(error).__name__)
-            if isinstance(error, ssl.SSLError) or isinstance(reason, ssl.SSLError):
-                advice = "Check --tls-ca, --tls-cert and --schema-registry."
-                raise self._unavailable(f"fails the TLS handshake ({reason})", advice) from None
-            raise self._unavailable(f"cannot be reached ({reason})") from None
+            response = request.send_blocking()
+        except TlsFailed as error:
+            advice = "Check --tls-ca, --tls-cert and --schema-registry."
+            raise self._unavailable(str(error), advice) from None
+        except NoAnswer as error:
+            raise self._unavailable(str(error)) from None
+        return response.status, response.body
 
     def _unavailable(self, problem: str, advice: str = "Check --schema-registry.") -> Failure:
         return RegistryUnavailable(f"the Schema Registry at {self.url} {problem}. {advice}")

@@ -9,10 +9,18 @@ from dataclasses import replace
 from itertools import groupby
 
 from steadyfleet.compare import Change
-from steadyfleet.internal import MAX_SERVERS, MIN_TIME, ComparisonResults, RecordedCounts, Rule
+from steadyfleet.internal import (
+    MAX_SERVERS,
+    MIN_TIME,
+    ComparisonResults,
+    RecordedCounts,
+    Rule,
+    rule_of,
+)
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.records import iso
-from steadyfleet_pipeline.output.text import plain
+from steadyfleet_pipeline.output.text import counted, plain
+from steadyfleet_pipeline.prometheus.names import is_wanted, no_shared_name
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.files import read_files
 from steadyfleet_pipeline.reading.records.series import PROMETHEUS
@@ -20,10 +28,14 @@ from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.sample import sample_file
 from steadyfleet_pipeline.reading.values.times import ORDERS
-from steadyfleet_pipeline.report.verdict import counted
 from steadyfleet_pipeline.settings.compare_options import ScoringOptions
 from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.fleets import fleet_settings
 from steadyfleet_pipeline.settings.prometheus_options import is_server
+from steadyfleet_pipeline.settings.redaction import without_login
+
+MAX_UNMATCHED_SHARE = 0.01
+"""With more of the work than this at nodes that may have another name, there is no verdict."""
 
 
 class ReplicaCountsFile:
@@ -31,43 +43,51 @@ class ReplicaCountsFile:
 
     def __init__(self, path: str, config: Config) -> None:
         self._path, self._config = path, config
+        self._shown = plain(without_login(path))
         if self._path == "-":
             raise UsageError("--actual takes a file, not standard input.")
         fields = config.read(ScoringOptions).actual_fields
         time, node, replicas = fields or ("time", "node", "replicas")
-        ours = Rules.from_config(config)
+        self._request_rules = ours = Rules.from_config(config)
         self._rules = replace(
             Rules.of(needs_time=True, time_field=time, node_field=node, weight_field=replicas),
             zone=ours.zone,
             time_format=ours.time_format if ours.time_format in ORDERS else None,
             decimal_mark=ours.decimal_mark,
-            only_nodes=ours.only_nodes,
-            ignore_nodes=ours.ignore_nodes,
         )
         self._first: int | None = None
         self._last = 0
-        self._nodes: set[str] = set()
+        self._peaks = Counter[str]()
+        """The most replicas that each node had."""
 
-    def policy(self) -> RecordedCounts:
-        changes = self._changes()
-        return RecordedCounts(_ending_with_zero(changes) if self._holds_series() else changes)
+    def policy(self, rule: Rule | None = None) -> RecordedCounts:
+        return RecordedCounts(self._changes(rule or rule_of(fleet_settings(self._config))))
 
     def remarks(self, results: ComparisonResults, rule: Rule) -> list[str]:
-        """Say where the counts do not match the requests. Raises Failure if none match."""
+        """Say where the counts do not match the requests. Raises Failure if the score is wrong."""
         start, end, peak = results.start, results.end, results.peak_servers[RecordedCounts.name]
-        busy = {results.names[node] for node in results.ours.arrivals.nonzero()[0].tolist()}
+        arrivals = results.ours.arrivals
+        work = {results.names[node]: arrivals[node] for node in arrivals.nonzero()[0].tolist()}
         assert self._first is not None
-        path = plain(self._path)
+        path = self._shown
         if self._first > end:
             raise Failure(
                 f"{path}: the counts begin at {iso(self._first)}, after the last request at"
                 f" {iso(end)}. Export counts for the time of the recording."
             )
-        missing = sorted(busy - self._nodes)
-        if len(missing) == len(busy):
+        missing = sorted(work.keys() - self._peaks.keys())
+        unknown = sorted(self._peaks.keys() - work.keys())
+        # Requests with no replicas, beside replicas with no requests, are likely to be one model's.
+        strays = [name for name in unknown if self._peaks[name] or len(missing) == len(work)]
+        if strays and sum(map(work.__getitem__, missing)) > MAX_UNMATCHED_SHARE * arrivals.sum():
+            which = "its" if len(missing) == len(work) else "some of its"
+            both = no_shared_name(
+                "the requests with no counts", missing, "the other counts", strays
+            )
             raise Failure(
-                f"{path}: its nodes, such as {min(self._nodes)!r}, are not those of the requests,"
-                f" such as {missing[0]!r}. Give both the same names."
+                f"{path}: {which} nodes, such as {strays[0]!r}, are not those of the requests,"
+                f" such as {missing[0]!r}, so there is no verdict: {both} Leave out a model that"
+                " is not in the pool with --ignore-nodes."
             )
         remarks = []
         if missing:
@@ -75,7 +95,7 @@ class ReplicaCountsFile:
                 f"{path} has no counts for {len(missing):,} of the nodes, such as {missing[0]!r}."
                 " They are scored as having no replicas."
             )
-        if unknown := sorted(self._nodes - busy):
+        if unknown:
             remarks.append(
                 f"{path} has counts for {counted(len(unknown), 'node')} that had no requests,"
                 f" such as {unknown[0]!r}. Check the spelling, or use --ignore-nodes."
@@ -93,13 +113,32 @@ class ReplicaCountsFile:
             remarks.append(f"recorded used up to {used}, and the others {rule.servers:,}.")
         return remarks
 
-    def _changes(self) -> Iterator[Change]:
+    def _changes(self, rule: Rule) -> Iterator[Change]:
+        """The counts of each node, as the sum of those under all of its names."""
+        rows = _ending_with_zero(self._rows()) if self._holds_series() else self._rows()
+        by_name, by_node = Counter[str](), Counter[str]()
+        for time, step in groupby(rows, lambda row: row.time):
+            changed = {}
+            for row in step:
+                if is_wanted(self._request_rules, row.node, node := rule.node_named(row.node)):
+                    by_node[node] += row.servers - by_name[row.node]
+                    by_name[row.node], changed[node] = row.servers, by_node[node]
+            for node, count in changed.items():
+                self._peaks[node] = max(self._peaks[node], count)
+                yield Change(time, node, count)
+        if not self._peaks:
+            raise Failure(
+                f"{self._shown}: --only-nodes and --ignore-nodes leave no counts. Check them, and"
+                " the nodes' aliases."
+            )
+
+    def _rows(self) -> Iterator[Change]:
         for batch in self._batches():
             assert batch.times is not None and batch.weights is not None
             counts = batch.weights
             if len(bad := ((counts % 1 != 0) | (counts > MAX_SERVERS)).nonzero()[0]):
                 raise Failure(
-                    f"{plain(self._path)} line {batch.origins[bad[0]]}: {counts[bad[0]]:g} is not a"
+                    f"{self._shown} line {batch.origins[bad[0]]}: {counts[bad[0]]:g} is not a"
                     f" whole number of replicas up to {MAX_SERVERS:,}. Export counts, not averages."
                 )
             if self._first is None:
@@ -107,7 +146,7 @@ class ReplicaCountsFile:
             self._last = int(batch.times[-1])
             rows = zip(batch.times.tolist(), batch.nodes.tolist(), counts.tolist(), strict=True)
             for time, node, count in rows:
-                self._nodes.add(name := batch.names[node])
+                name = batch.names[node]
                 # The first counts are the initial placement, and not moves.
                 yield Change(MIN_TIME if time == self._first else time, name, int(count))
 

@@ -33,11 +33,13 @@ def moment(text: str) -> int:
     raise ValueError("a time ago such as 7d, or a date such as 2026-01-05T08:00Z")
 
 
-def _header(text: str) -> tuple[str, str]:
-    found = re.fullmatch(r"([A-Za-z0-9-]+) *[=:] *([ -~]+)", text)
-    if not found:
+def _headers(text: str) -> list[tuple[str, ...]]:
+    """One header on each line, so that a variable can hold several."""
+    lines = filter(None, map(str.strip, text.splitlines()))
+    found = [re.fullmatch(r"([\w-]+) *[=:] *([ -~]+)", line, re.A) for line in lines]
+    if not found or None in found:
         raise ValueError("NAME=VALUE, such as X-Scope-OrgID=team-a")
-    return found[1], found[2]
+    return [header.groups() for header in found if header]
 
 
 class PrometheusOptions(Group, title="Prometheus"):
@@ -68,9 +70,18 @@ class PrometheusOptions(Group, title="Prometheus"):
     )
     prometheus_cert: str | None = option("FILE", "our certificate for mutual TLS, as PEM")
     prometheus_key: str | None = option("FILE", "its key, unless --prometheus-cert holds that too")
-    prometheus_header: tuple[tuple[str, str], ...] = option(
-        "NAME=VALUE", "a header to send, such as X-Scope-OrgID=team-a", _header, repeat=True
+    prometheus_header: tuple[list[tuple[str, str]], ...] = option(
+        "NAME=VALUE",
+        "a header to send, such as X-Scope-OrgID=team-a. It is never stored or shown (or set"
+        " STEADYFLEET_PROMETHEUS_HEADER, with one on each line)",
+        _headers,
+        repeat=True,
+        private=True,
     )
+
+
+class FollowOptions(Group, title="the server to follow"):
+    prometheus: str | None = option("URL", "the address of the Prometheus server")
 
 
 _SHARED_WITH_RUN = [
