@@ -6,7 +6,7 @@ import math
 import psutil
 import pytest
 
-from support.command import steadyfleet
+from support.command import in_process, steadyfleet
 from support.kafka import create_topic, produce, read_committed, read_json, transact
 
 START = 1_700_000_000
@@ -71,7 +71,7 @@ def test_every_compression_and_trailing_markers(broker, pipeline):
         worker = run.start("--topic", recompressed)
         assert settled(worker.ready(), 253)["demand"] == expected
         assert worker.stop() == 0
-    replayed = steadyfleet("replay", f"kafka://{broker}/{run.topic}", "--servers", 4, "--json")
+    replayed = in_process("replay", f"kafka://{broker}/{run.topic}", "--servers", 4, "--json")
     assert json.loads(replayed.stdout)["requests"] == 203
 
 
@@ -82,8 +82,8 @@ def shifting(count=200):
 
 def replayed_moves(rows, tmp_path, settings):
     file = tmp_path / "moves.jsonl"
-    text = "".join(json.dumps(row) + "\n" for row in rows)
-    steadyfleet("replay", "-", "--servers", 4, *settings, "--moves", file, stdin=text)
+    (tmp_path / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    in_process("replay", tmp_path / "rows.jsonl", "--servers", 4, *settings, "--moves", file)
     moves = [json.loads(line) for line in file.read_text().splitlines()]
     assert len(moves) > 8
     return moves

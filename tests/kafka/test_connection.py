@@ -2,17 +2,24 @@
 
 import argparse
 import asyncio
+import shlex
 import socket
+import sys
+import time
 
+import psutil
 import pytest
+from aiokafka import TopicPartition
 
 from steadyfleet_pipeline.errors import Failure, UsageError
+from steadyfleet_pipeline.kafka.clients import opened
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions, brokers
 from steadyfleet_pipeline.settings.options import add_options
-from support.clusters import KEY_PASSWORD, PASSWORDS
-from support.kafka import create_topic, produce, read_json, topics
+from support import tokens
+from support.clusters import BRIEF_SESSION_SECONDS, KEY_PASSWORD, PASSWORDS
+from support.kafka import create_topic, produce, read_json, topics, unique
 
 WAYS = ["tls", "mutual-tls", "plain", "scram-256-no-tls", "scram-512", "oauth"]
 
@@ -38,6 +45,70 @@ def test_each_way_to_log_in_writes_and_reads(secured, way):
     produce(secure, topic, [way])
     assert read_json(secure, topic) == [way]
     assert "Secret" not in repr(secure)
+
+
+async def test_sessions_are_renewed_so_that_the_broker_closes_no_connection(secured):
+    short_tokens = shlex.join(
+        [sys.executable, "-S", tokens.__file__, str(BRIEF_SESSION_SECONDS + 1)]
+    )
+    flags, password = secured.login("scram-256-no-tls")
+    brief = ["--broker", secured.at["BRIEF"]]
+    logins = [
+        connection([*flags, *brief], password),
+        connection(
+            [*brief, "--sasl-username", "alice"], {"STEADYFLEET_SASL_PASSWORD": PASSWORDS["alice"]}
+        ),
+        connection([*secured.login("oauth")[0], "--sasl-token-command", short_tokens]),
+    ]
+    ports = {int(login.broker.rpartition(":")[2]) for login in logins}
+    connected, finished = asyncio.Barrier(len(logins)), asyncio.Barrier(len(logins))
+
+    def sockets():
+        return {
+            c.laddr for c in psutil.Process().net_connections() if c.raddr and c.raddr.port in ports
+        }
+
+    async def work(login, topic):
+        consumer = login.consumer(topic, group_id=unique(), auto_offset_reset="earliest")
+        async with opened(consumer), opened(login.producer(transactional_id=unique())) as producer:
+
+            async def round_trip():
+                async with producer.transaction():
+                    sent = await producer.send_and_wait(topic, b"1", partition=0)
+                assert (await consumer.getone()).offset == sent.offset
+                await consumer.commit({TopicPartition(topic, 0): sent.offset})
+
+            await round_trip()
+            await connected.wait()
+            before, end = sockets(), time.monotonic() + 2 * BRIEF_SESSION_SECONDS
+            while time.monotonic() < end:
+                await asyncio.gather(round_trip(), asyncio.sleep(0.3))
+            after = sockets()
+            await finished.wait()
+            assert before and before <= after
+
+    await asyncio.gather(*[work(login, create_topic(secured.address)) for login in logins])
+
+
+@pytest.mark.parametrize(
+    ("flags", "allowed"),
+    [
+        ("--broker 192.0.2.1", False),
+        ("--broker localhost,kafka.invalid", False),
+        ("--broker 192.0.2.1 --tls", True),
+        ("--broker 192.0.2.1 --sasl-plaintext", True),
+        ("--broker 192.0.2.1 --sasl-mechanism SCRAM-SHA-256", True),
+        ("--broker localhost,127.0.0.2,[::1]", True),
+    ],
+)
+def test_a_password_leaves_the_machine_unencrypted_only_on_request(flags, allowed):
+    """Reading the settings connects to nothing."""
+    given = ["--sasl-username", "a", *flags.split()], {"STEADYFLEET_SASL_PASSWORD": "a-Secret"}
+    if allowed:
+        assert connection(*given).sasl.username == "a"
+    else:
+        with pytest.raises(UsageError, match=r"unencrypted\. Add --tls, or --sasl-plaintext"):
+            connection(*given)
 
 
 def test_a_password_may_come_from_a_file(secured, tmp_path):

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from support.command import steadyfleet
+from support.command import in_process
 from support.kafka import read_json, unique
 
 
@@ -15,16 +15,16 @@ class Pipeline:
         return self.workers.start(*self.where, "--partitions", partitions, *words)
 
     def ctl(self, *words, **options):
-        return steadyfleet("ctl", *self.where, *words, **options)
+        return in_process("ctl", *self.where, *words, **options)
 
     def status(self, *words):
-        return json.loads(steadyfleet("status", *self.where, "--json", *words).stdout)
+        return json.loads(in_process("status", *self.where, "--json", *words).stdout)
 
     def moves(self):
         return read_json(self.broker, f"{self.group}.moves")
 
     def audit(self):
-        steadyfleet("replay", f"kafka://{self.broker}/{self.group}.journal")
+        in_process("replay", f"kafka://{self.broker}/{self.group}.journal")
 
 
 @pytest.fixture

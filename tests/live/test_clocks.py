@@ -74,6 +74,16 @@ def test_in_a_backlog_a_row_from_the_future_takes_the_time_of_its_record():
     assert [(one.reason, one.origin) for one in passed.rejections] == [("absurd_time", 4)]
 
 
+@pytest.mark.parametrize("others", [1, 0], ids=["beside right rows", "alone"])
+def test_in_a_backlog_a_wrong_time_zone_shows_although_its_times_have_passed(others):
+    written = NOW - 10 * HOUR
+    times = [written] * others + [written + 2 * HOUR] * 6
+    records = [Record(b"", timestamp=written, offset=n) for n in range(len(times))]
+    passed = limit_to_wall_clock(batch(times), records, NOW, strict=True)
+    # With no row that agrees, it may as well be the producer's clock that is slow.
+    assert passed.times.tolist() == ([written] * 7 if others else times)
+
+
 @pytest.mark.parametrize(
     ("first", "pace", "backlog"),
     [
@@ -185,8 +195,8 @@ def test_the_warning_names_the_node_the_partition_and_the_offset(caplog):
     }
     assert clocks.partitions["t", 3].seconds == pytest.approx((28800 - 240 - 0.3) / 3)
     ahead, behind = caplog.messages
-    assert "ahead of this worker's clock: 'fast' in t[3] by 8 hours." in ahead
-    assert "behind this worker's clock: 'slow' in t[3] by 4 minutes." in behind
+    assert "ahead of Kafka's clock: 'fast' in t[3] by 8 hours." in ahead
+    assert "behind Kafka's clock: 'slow' in t[3] by 4 minutes." in behind
     clocks.check(NOW + HOUR)
     assert not clocks.nodes and not clocks.partitions
 

@@ -8,7 +8,7 @@ import pytest
 from steadyfleet import Node, Settings
 from steadyfleet_pipeline.live.placer.recovery import published
 from steadyfleet_pipeline.live.records import Head
-from steadyfleet_pipeline.live.storage import journal
+from steadyfleet_pipeline.live.storage.journal import Command, encode
 from steadyfleet_pipeline.settings import config
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
 from steadyfleet_pipeline.settings.fleets import selected_fleets
@@ -131,31 +131,36 @@ def test_a_time_that_cannot_be_shown_is_refused(fields):
 def test_the_head_gives_the_settings_of_any_node():
     nodes = {
         "llama-*": Node(size=2, priority=0.5),
-        "llama-70b-*": Node(size=8),
+        "llama-70b-*": Node(size=8, max=1, move_time="9s"),
         "llama-tiny": Node(size=1, min=1),
-        "qwen": Node(size=4, min=1),
+        "qwen": Node(size=4, min=1, aliases=["acme/qwen"]),
     }
-    found = head(MemoryPipeline(Settings(servers=16, nodes=nodes)))
+    found = head(MemoryPipeline(Settings(servers=16, move_time="2s", nodes=nodes)))
     names = ["other", "llama-8b", "llama-70b-chat", "llama-tiny"]
     shown = [msgspec.structs.astuple(found.node(name)) for name in names]
-    assert shown == [(1, 1, 0), (2, 0.5, 0), (8, 0.5, 0), (1, 0.5, 1)]
+    assert shown == [
+        (1, 1, 0, None, 2000),
+        (2, 0.5, 0, None, 2000),
+        (8, 0.5, 0, 1, 9000),
+        (1, 0.5, 1, None, 2000),
+    ]
+    assert found.aliases == {"acme/qwen": "qwen"}
     assert (found.sizes, found.size_of("qwen")) == ({"qwen": 4}, 4)
 
 
-@pytest.mark.parametrize(
-    ("fields", "tag"),
-    [
-        ({"action": "pin", "wall": NOW}, "command"),
-        ({"action": "pin", "dry_run": True}, "command2"),
-        ({"action": "pin", "duration": HOUR}, "command2"),
-        ({"action": "ready"}, "command2"),
-    ],
-)
-def test_what_release_1_would_misread_has_a_tag_that_it_does_not_know(fields, tag):
-    command = journal.Command(id="1", fleet="f", **fields)
-    value = journal.encode(command)
-    assert msgspec.msgpack.decode(value[4:])["type"] == tag
-    assert msgspec.structs.asdict(journal.decode(value)) == msgspec.structs.asdict(command)
+def test_a_command_may_name_a_node_by_an_alias():
+    run = MemoryPipeline(Settings(servers=4, nodes={"chat": Node(aliases=["acme/chat"])}))
+    run.ctl("pin", node="acme/chat", count=3)
+    run.ctl("ready", placement={"acme/chat": 2, "chat": 1})
+    assert (head(run).pinned, head(run).ready) == ({"chat": 3}, {"chat": 3})
+
+
+def test_a_report_reaches_the_head_and_gets_no_reply():
+    run = MemoryPipeline(Settings(servers=4))
+    for ready in (1, 2):
+        report = Command(id="", fleet="f", action="ready", placement={"chat": ready})
+        assert run.send([(0, encode(report))]).replies == []
+        assert head(run).ready == {"chat": ready}
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,9 @@ from msgspec import json
 
 from steadyfleet import Fleet, Settings
 from steadyfleet_pipeline.live.placer.published import report_of
+from steadyfleet_pipeline.live.placer.recovery import published
+from steadyfleet_pipeline.live.records import Head
+from support.memory_log import finish
 from support.placer import HOUR, NOW, MemoryPipeline, at
 
 SETTINGS = [
@@ -49,3 +52,27 @@ def test_a_fleet_is_not_summarized_again_while_only_its_clock_moves():
         pipeline.heartbeat(NOW + 10 * HOUR + 10_000)
         pipeline.refresh()
     assert pipeline.report().clock == NOW + 10 * HOUR + 8000  # Ticks trail the wall clock by 2 s.
+
+
+def test_an_idle_fleet_writes_only_checkpoints_which_keep_its_report_fresh():
+    pipeline = MemoryPipeline(Settings(servers=2))
+    pipeline.read(at(NOW))
+    pipeline.refresh()
+    start = pipeline.log.ends["heads"]
+    for _ in range(60):
+        pipeline.refresh()
+    assert {record.key for record in pipeline.log.between("heads", start, 10**9)} == {
+        b"checkpoint/0/"
+    }
+    assert pipeline.report().written == 1000 * pipeline.time
+
+
+def test_an_idle_fleets_documents_stay_near_the_end_of_a_busy_topic(monkeypatch):
+    monkeypatch.setattr("steadyfleet_pipeline.live.placer.transaction.REWRITE_BYTES", 0)
+    pipeline = MemoryPipeline(Settings(servers=2), by_field=True)
+    for _ in range(100):
+        pipeline.read([{"fleet": "busy", "node": "u", "time": NOW}] * 5)
+        pipeline.refresh()
+    pipeline.log.expire("heads", pipeline.log.ends["heads"] - 120)
+    _, documents = finish(published(pipeline.log))
+    assert documents.get(("head", "f"), Head).servers == pipeline.report().summary["servers"] == 2

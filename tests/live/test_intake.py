@@ -73,7 +73,7 @@ def test_the_partition_that_runs_ahead_pauses_and_the_one_it_waits_for_does_not(
     pressure.update(
         0,
         checkpoint(
-            a=InputOffset("id", 5 * MAX_IN_FLIGHT, held=MAX_IN_FLIGHT), b=InputOffset("id", 100)
+            a=InputOffset("id", 5 * MAX_IN_FLIGHT, waiting=MAX_IN_FLIGHT), b=InputOffset("id", 100)
         ),
     )
     assert pressure.to_pause({"a": ("id", 0, 5 * MAX_IN_FLIGHT), "b": ("id", 0, 900)}, 2) == {"a"}

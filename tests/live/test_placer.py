@@ -356,13 +356,13 @@ def test_a_damaged_snapshot_is_never_taken_for_an_empty_fleet(damage):
 
 def test_newer_formats_stop_a_worker_whatever_it_is_told():
     pipeline = busy()
-    pipeline.log.append("journal", b"SFJ\x02whatever")
-    with pytest.raises(Failure, match="version 2"):
+    pipeline.log.append("journal", b"SFJ\x03whatever")
+    with pytest.raises(Failure, match="version 3"):
         pipeline.send([])
     damage_snapshots(
-        pipeline.log, lambda record: record._replace(headers=[("steadyfleet", b"2 1 0")])
+        pipeline.log, lambda record: record._replace(headers=[("steadyfleet", b"3 1 0")])
     )
-    with pytest.raises(Failure, match=r"version 2.*Upgrade"):
+    with pytest.raises(Failure, match=r"version 3.*Upgrade"):
         pipeline.restart(accept_loss=True)
 
 

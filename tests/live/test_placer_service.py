@@ -26,7 +26,7 @@ async def test_a_revoked_partition_is_not_fenced_again_even_if_the_cancel_is_swa
 
     async def restore(processor):
         restores.append(processor)
-        processor.state = Mock(offset=7)
+        processor.state, processor._transactions = Mock(offset=7), Mock()
         waiting.set()
         with contextlib.suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
@@ -53,12 +53,12 @@ async def test_a_full_queue_pauses_its_partition_and_a_restore_drops_what_was_fe
     queue.seek(10)
     queue.add([Stored(offset, None, None) for offset in range(10, 10 + MAX_WAITING)])
     assert consumer.method_calls[-1][0] == "pause"
-    assert [record.offset for record in await queue.fetch(2)] == [10, 11]
+    assert [record.offset for record in await queue.fetch(2, 0)] == [10, 11]
     assert consumer.method_calls[-1][0] == "resume"
     queue.reset(None)
     queue.add([Stored(99, None, None)])
     queue.seek(11)
-    assert await queue.fetch(5) == []
+    assert await queue.fetch(5, 0) == []
     consumer.seek.assert_called_with(PARTITION, 11)
 
 

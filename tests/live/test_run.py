@@ -15,7 +15,7 @@ from steadyfleet_pipeline.live.storage import topics as own_topics
 from steadyfleet_pipeline.live.storage.topics import partition_of
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.run_options import StorageOptions
-from support.command import steadyfleet
+from support.command import in_process, steadyfleet
 from support.kafka import (
     create_topic,
     finish,
@@ -41,12 +41,12 @@ def bikes(broker):
 def send_bikes(broker, partitions):
     topic = create_topic(broker, partitions)
     file = trace("bikeshare-2014.csv.gz")
-    steadyfleet("send", file, "--broker", broker, "--topic", topic, "--time-field", "start_time")
+    in_process("send", file, "--broker", broker, "--topic", topic, "--time-field", "start_time")
     return topic
 
 
 def replay(source, folder, *words):
-    done = steadyfleet("replay", source, "--json", "--moves", folder / "moves.jsonl", *words)
+    done = in_process("replay", source, "--json", "--moves", folder / "moves.jsonl", *words)
     moves = (folder / "moves.jsonl").read_text().splitlines()
     return json.loads(done.stdout), [json.loads(line) for line in moves]
 
@@ -107,7 +107,7 @@ def test_a_backlog_over_partitions_and_topics_loses_nothing_to_a_short_window(pi
     assert summary["rejections"] == {"absurd_time": 1}
     (copy,) = read_json(broker, f"{pipeline.group}.rejected")
     assert (copy["topic"], copy["partition"], copy["offset"]) == (inputs[0], 0, 0)
-    assert "2099" in copy["value"]
+    assert (copy["reason"], copy["value"]) == ("absurd_time", None)
 
 
 def test_a_busy_partition_of_which_nothing_is_wanted_holds_nothing_back(pipeline):
@@ -198,12 +198,12 @@ def test_controls_take_effect_and_outlast_a_restart(pipeline):
     assert (paused["service_cost"], paused["optimal_cost"], paused["threshold"]) == (20, 0, 2)
     assert after("adopt", "us=5")["placement"] == {"us": 5}
     assert after("resume")["placement"] == {"asia": 1, "eu": 2, "us": 2}
-    shown = steadyfleet("status", *pipeline.where).stdout
+    shown = in_process("status", *pipeline.where).stdout
     assert "had reached the threshold 2" in shown and "beta=2" in shown
     assert [move["seq"] for move in pipeline.moves()] == list(range(1, len(pipeline.moves()) + 1))
     pipeline.audit()
     assert worker.stop() == 0
-    assert "no worker answered" in pipeline.ctl("pause", "--timeout", "3s", status=1).stderr
+    assert "no worker answered" in pipeline.ctl("pause", "--timeout", "1s", status=1).stderr
 
 
 def test_workers_share_fleets_and_do_not_fight_over_settings(pipeline):
@@ -275,7 +275,7 @@ def test_ends_of_requests_count_for_an_inflight_fleet_beside_another_as_in_a_rep
     produce(pipeline.broker, topic, rows)
     worker = pipeline.start("--topic", topic, "--config", config)
     source = f"kafka://{pipeline.broker}/{topic}"
-    done = steadyfleet("replay", source, "--config", config, "--json")
+    done = in_process("replay", source, "--config", config, "--json")
     replayed = {each["fleet"]: each for each in map(json.loads, done.stdout.splitlines())}
     assert "2 rejected as negative_weight" in done.stderr
     for fleet, count, demand, rejections in [
@@ -403,4 +403,4 @@ def test_what_is_missing_gets_one_line_and_nothing_is_created(pipeline):
     ],
 )
 def test_a_malformed_command_is_not_sent(broker, words, hint):
-    assert hint in steadyfleet("ctl", "--broker", broker, *words, status=2).stderr
+    assert hint in in_process("ctl", "--broker", broker, *words, status=2).stderr

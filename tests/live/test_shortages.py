@@ -82,7 +82,7 @@ def test_ticks_alone_bring_reports_of_the_queue_and_of_the_end_of_starvation():
     assert found["node_missed_work_total"] == pytest.approx({"held": 10, "none": 8})
     assert (found["waiting_work"], found["missed_work_total"]) == pytest.approx((0, 18))
     assert found["node_starved"] == {"none": 1, "(other)": 0}
-    tick(pipeline, NOW + HOUR, seconds_later=5)
+    tick(pipeline, NOW + HOUR, seconds_later=10)
     assert scrape(pipeline)["node_starved"] == {"(other)": 0}
 
 
@@ -135,6 +135,20 @@ def test_the_log_names_a_starved_node_once_and_says_when_that_ends(caplog):
     assert log.lines(1, ["b"]) == ["Fleet 'f': no longer starved: a."]
     assert log.lines(1) == []
     assert log.lines(60) == ["Fleet 'f': no longer starved: b."]
+
+
+def test_a_line_that_had_to_wait_needs_no_new_report(caplog):
+    log = Log(caplog)
+    log.lines(0, ["a"])
+    assert log.lines(1, ["a", "b"]) == []
+    assert "no server: b." in log.lines(60, fleets=())[0]
+
+
+def test_the_log_warns_once_of_names_that_look_alike(caplog):
+    log = Log(caplog)
+    assert log.lines(0, demand={"chat": 1}) == log.lines(1, demand={"chat": 1, "Chat": 1}) == []
+    assert "Chat, chat" in log.lines(60, fleets=())[0]
+    assert log.lines(60, demand={"chat": 1, "Chat": 1, "code": 1}) == []
 
 
 def test_the_log_warns_of_expired_requests_when_there_are_more(caplog):

@@ -8,10 +8,11 @@ import pytest
 from steadyfleet import Node, Settings
 from steadyfleet_pipeline.cli import status
 from steadyfleet_pipeline.cli.main import main
+from steadyfleet_pipeline.live.monitor.fleet_log import FleetLog
 from steadyfleet_pipeline.output.node_settings import node_settings_text
 from steadyfleet_pipeline.output.text import approximate
 from support.kafka import create_topic, produce, wait_until
-from support.placer import HOUR, MINUTE, NOW, MemoryPipeline
+from support.placer import HOUR, MINUTE, NOW, MemoryPipeline, at
 
 
 def one_line(text):
@@ -43,6 +44,21 @@ def test_ready_servers_controls_and_unmet_minimums(monkeypatch):
         assert part in text
     minimum, hold, stale, _ = status.warnings(run.report())
     assert "The cause is a hold" in minimum and "scheduled: big" in hold and "4 minutes" in stale
+
+
+@pytest.mark.parametrize("action", ["ready", "adopt"])
+def test_requests_and_workloads_that_share_no_name_get_a_warning_and_no_verdict(action, caplog):
+    run = MemoryPipeline(Settings(servers=2))
+    run.ctl("pause")
+    run.read(at(NOW, "chat"))
+    run.ctl(action, placement={"acme/chat-8b": 2})
+    FleetLog().update([run.report().summary])
+    said = "the requests (chat) and the workloads (acme/chat-8b) share no name"
+    assert said in caplog.text and said in status.warnings(run.report())[0]
+    assert "One more server" not in status.status_text(run.report(), [])
+    run.ctl(action, placement={"acme/chat-8b": 1, "chat": 0})
+    assert "name_mismatch" not in run.report().summary
+    assert "One more server" in status.status_text(run.report(), [])
 
 
 @pytest.mark.parametrize(

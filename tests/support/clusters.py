@@ -13,6 +13,8 @@ from support.kafka import with_admin
 
 PASSWORDS = {"alice": "plain-Secret-4711", "bob": "scram-Secret-0815", "least": "least-Secret-42"}
 KEY_PASSWORD = "key-Secret-2718"
+BRIEF_SESSION_SECONDS = 4
+"""How long a login lasts at the port BRIEF."""
 
 _RESOURCES = {"topic": 2, "group": 3, "cluster": 4, "transactional-id": 5}
 _OPERATIONS = {"Read": 3, "Write": 4, "Create": 5, "Describe": 8, "DescribeConfigs": 10}
@@ -57,6 +59,7 @@ class SecuredBroker(Broker):
             "SASL": "SASL_PLAINTEXT",
             "SASLTLS": "SASL_SSL",
             "OAUTH": "SASL_SSL",
+            "BRIEF": "SASL_PLAINTEXT",
         }
         ports = {name: free_port() for name in protocols}
         self.at = {name: f"{HOST}:{port}" for name, port in ports.items()}
@@ -76,12 +79,15 @@ class SecuredBroker(Broker):
         }
         users = " ".join(f'user_{user}="{PASSWORDS[user]}"' for user in ("alice", "least"))
         module = "org.apache.kafka.common.security"
-        for listener in ("listener.name.sasl", "listener.name.sasltls"):
+        for listener in ("listener.name.sasl", "listener.name.sasltls", "listener.name.brief"):
             plain = f"{module}.plain.PlainLoginModule required {users};"
             properties[f"{listener}.plain.sasl.jaas.config"] = plain
             for bits in (256, 512):
                 scram = f"{module}.scram.ScramLoginModule required;"
                 properties[f"{listener}.scram-sha-{bits}.sasl.jaas.config"] = scram
+        for mechanism in ("plain", "scram-sha-256"):
+            key = f"listener.name.brief.{mechanism}.connections.max.reauth.ms"
+            properties[key] = str(BRIEF_SESSION_SECONDS * 1000)
         # Kafka's default validator takes unsigned JWTs. A session ends when its token expires.
         properties |= {
             "listener.name.oauth.sasl.enabled.mechanisms": "OAUTHBEARER",

@@ -9,6 +9,7 @@ from steadyfleet_pipeline.live.audit import Audit, audit_partition
 from steadyfleet_pipeline.live.intake.encoder import JournalEncoder
 from steadyfleet_pipeline.live.intake.position import Position
 from steadyfleet_pipeline.live.placer.recovery import published
+from steadyfleet_pipeline.live.placer.transaction import IDLE_CHECKPOINT_SECONDS
 from steadyfleet_pipeline.live.records import FleetReport
 from steadyfleet_pipeline.live.storage import journal
 from steadyfleet_pipeline.live.storage.journal import Command, SettingsUpdate
@@ -78,7 +79,7 @@ class MemoryPipeline:
 
     def refresh(self):
         """Let enough time pass for the processor to report on every fleet."""
-        self.time += 5
+        self.time += IDLE_CHECKPOINT_SECONDS
         self.send([])
 
     def heartbeat(self, wall, idle=(0,), stable=True, caught_up=()):
@@ -89,7 +90,8 @@ class MemoryPipeline:
         return self.processor.state.fleets[fleet].summary()
 
     def report(self, fleet="f"):
-        return finish(published(self.log))[1].get(("report", fleet), FleetReport)
+        checkpoint, documents = finish(published(self.log))
+        return documents.get(("report", fleet), FleetReport).as_of(checkpoint)
 
     def moves(self):
         return [json.loads(record.value) for record in self.log.logs["moves"]]

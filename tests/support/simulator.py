@@ -48,7 +48,7 @@ class Feed:
     def seek(self, offset):
         self.offset = offset
 
-    async def fetch(self, _):
+    async def fetch(self, *_):
         await step()
         start = self.offset - self.random.choice([0, 0, 2])
         records = self.partition.between("journal", start, start + self.random.randint(3, 8))

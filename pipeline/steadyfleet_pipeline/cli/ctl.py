@@ -172,7 +172,9 @@ async def _fleet_and_nodes(config: Config) -> tuple[str, set[str] | None]:
     if head is None or report is None:
         return fleet, None
     known = {*report.summary["demand"], *report.settings.get("nodes", ())}
-    return fleet, known.union(head.placement, head.pinned, head.drained, head.restricted or ())
+    return fleet, known.union(
+        head.aliases, head.placement, head.pinned, head.drained, head.restricted or ()
+    )
 
 
 async def _send(

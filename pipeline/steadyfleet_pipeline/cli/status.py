@@ -25,7 +25,7 @@ MOVES_SHOWN = 10
 NODES_SHOWN = 100
 STALE_SECONDS = 30
 STALE_READY_SECONDS = 180
-"""`apply` reports the ready servers at least once a minute."""
+"""`apply` reports the ready servers every few seconds."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +50,6 @@ async def _show(config: Config, as_json: bool) -> None:
         reports = {name: report for name in names if (report := await client.report(name))}
         summaries = {name: report.summary for name, report in reports.items()}
         if reports and as_json:
-            # Release 1 printed the top-level fleet alone, so its keys stay at the top level.
             several = {"fleets": summaries} if len(names) > 1 else {}
             print(json.dumps(next(iter(summaries.values())) | several))
         elif reports:
@@ -74,9 +73,11 @@ def status_text(report: "FleetReport", moves: list[dict[str, Any]]) -> str:
     from steadyfleet_pipeline.output.summary import shown_nodes, summary_text
     from steadyfleet_pipeline.output.text import approximate, settings_line
 
-    parts = [summary_text(report.summary, moves, report.units, NODES_SHOWN, approximate)]
-    # A worker of release 1 writes no sizes. It has other defaults than those that we would fill in.
-    if "sizes" in report.summary and (nodes := shown_nodes(report.summary, NODES_SHOWN)):
+    summary = report.summary
+    if "name_mismatch" in summary:  # Every node would seem to lack servers.
+        summary = summary | {"starved": [], "neediest": None, "waiting": {}, "missed_total": 0}
+    parts = [summary_text(summary, moves, report.units, NODES_SHOWN, approximate)]
+    if nodes := shown_nodes(report.summary, NODES_SHOWN):
         words = node_settings_text(report.settings, nodes, report.units.work)
         parts.append(f"Settings of the nodes\n{words}")
     return "\n\n".join([*parts, f"Settings: {settings_line(report.in_effect, rounded=True)}"])
@@ -88,6 +89,8 @@ def warnings(report: "FleetReport") -> list[str]:
     from steadyfleet_pipeline.output.warnings import warnings_of
 
     found, ready_at = warnings_of(report.summary), report.summary.get("ready_at")
+    if mismatch := report.summary.get("name_mismatch"):
+        found.append(mismatch)
     if ready_at and (age := seconds_since(ready_at)) > STALE_READY_SECONDS:
         found.append(
             f"the ready servers were last reported {rough_duration(age)} ago."

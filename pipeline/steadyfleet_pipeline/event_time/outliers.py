@@ -176,10 +176,9 @@ class TimestampOutlierFilter:
         rejections = [rejection(int(batch.times[row]), int(batch.origins[row])) for row in absurd]
         notes = [Note(_AHEAD, len(moved), int(batch.origins[moved[0]]))] if moved else []
         return replace(
-            passed,
+            passed.with_report_of(batch),
             rejections=batch.rejections + rejections,
             notes=batch.notes + notes,
-            skipped=batch.skipped,
         )
 
 

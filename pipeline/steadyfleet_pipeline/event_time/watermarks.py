@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
@@ -14,7 +14,7 @@ from steadyfleet_pipeline.reading.batch import Batch
 
 OUT_OF_ORDER_MS = 2000
 """Live rows may overtake one another by this much, so that they normally do not wait at all."""
-MAX_HELD = 4_000_000
+MAX_WAITING = 4_000_000
 """Rows that may wait for a slower partition. Intake pauses long before there are this many."""
 RECENT_MS = 15 * 60_000
 """If the newest request was at most this old when read, no row waits for a slow sender."""
@@ -28,6 +28,8 @@ ceased to be true makes no request late."""
 MAX_PAUSE_MS = 30_000
 """A longer pause between a partition's entries is an outage, across which nothing is measured."""
 BATCH_DELAY_HALF_LIFE_MS = 600_000
+CONFIRM_FUTURE_MS = 3000
+"""Event time is in the future once heartbeats have shown that for this long. One may be stale."""
 FORGET_TOPIC_HEARTBEATS = 120
 """A topic that this many heartbeats in a row do not name is no longer waited for."""
 FORGET_TOPIC_HEARTBEATS_AFTER_START = 6
@@ -42,9 +44,9 @@ class SourceTime(Struct):
     """How far one input partition has come in event time."""
 
     watermark: int = NO_TIME
-    idle_until: int = field(default=NO_TIME, name="silent_until")
+    idle_until: int = NO_TIME
     """Ticks up to this event time do not wait for the partition, which is idle or stays behind."""
-    newest_when_idle: int | None = field(default=None, name="newest_when_quiet")
+    newest_when_idle: int | None = None
     """The newest time of any partition at the last heartbeat, if this one has been idle since."""
     heard_at: int = 0
     """The wall time of the last entry about this partition."""
@@ -63,9 +65,11 @@ class EventTimeLag(Struct):
     """How old the newest request was when it was read."""
     live: bool = False
     """Event time has come near the wall clock. From then on it also passes without requests."""
-    batch_delay: int = field(default=0, name="patience")
+    batch_delay: int = 0
     """How late requests have arrived after a tick had passed them, as from a log shipper."""
-    batch_delay_at: int = field(default=0, name="patience_at")
+    batch_delay_at: int = 0
+    in_future_since: int | None = None
+    """The wall time since which every heartbeat has been far behind event time."""
 
     def now(self, wall: int) -> int:
         """The timestamp that a request from the fastest sender would have at `wall`."""
@@ -81,7 +85,7 @@ class EventTimeLag(Struct):
 
 
 class Watermarks:
-    """Holds each input partition's rows until no other partition can bring earlier ones.
+    """Queues each input partition's rows until no other partition can bring earlier ones.
 
     A source is one input partition. Each source has three event times:
 
@@ -106,11 +110,12 @@ class Watermarks:
             self.register(name)
 
     @property
-    def held(self) -> int:
+    def waiting(self) -> int:
+        """How many rows wait for a slower source."""
         return sum(queue.rows for queue in self.queues.values())
 
     def register(self, name: str) -> SourceTime:
-        """From its first mention on, a source holds the others back."""
+        """From its first mention on, the other sources wait for this one."""
         if name not in self.sources:
             self.sources[name], self.queues[name] = SourceTime(), MergeQueue()
         return self.sources[name]
@@ -125,11 +130,11 @@ class Watermarks:
 
     def release(self, in_order: bool) -> Batch:
         """The rows that need not wait any longer. If time does not matter, that is all of them."""
-        return merged(list(self.queues.values()), not in_order or self.held > MAX_HELD)
+        return merged(list(self.queues.values()), not in_order or self.waiting > MAX_WAITING)
 
     def slowest(self) -> str | None:
-        """The source that the held rows are waiting for."""
-        return min(self.queues, key=lambda name: self.queues[name].bound) if self.held else None
+        """The source that the queued rows are waiting for."""
+        return min(self.queues, key=lambda name: self.queues[name].bound) if self.waiting else None
 
     def add_live(self, name: str, batch: Batch, watermark: int, wall: int, row_span: int) -> None:
         """Queue rows that intake read at `wall`, and raise the source's watermark and bound.
@@ -206,8 +211,25 @@ class Watermarks:
             for fleet, span in row_spans.items()
         }
 
+    def is_in_future(self, wall: int) -> bool:
+        """Take a heartbeat's time. True if a wrong wall clock has carried event time past it."""
+        lag = self.lag
+        if all(max(s.watermark, s.idle_until) <= wall + JUMP_MS for s in self.sources.values()):
+            lag.in_future_since = None
+        elif lag.in_future_since is None:
+            lag.in_future_since = wall
+        return lag.in_future_since is not None and wall - lag.in_future_since >= CONFIRM_FUTURE_MS
+
+    def rewind(self) -> None:
+        """Forget all event times, as at a first start. No row may be waiting."""
+        self.lag, self.sums = EventTimeLag(), {}
+        for name, queue in self.queues.items():
+            self.sources[name] = SourceTime()
+            self.queues[name] = MergeQueue(END_OF_TIME if queue.bound == END_OF_TIME else NO_TIME)
+
     def worker_started(self) -> None:
         """The new worker may read other topics. Forget the old ones soon unless they are named."""
+        self.lag.in_future_since = 0  # A new worker's first heartbeat needs no confirmation.
         age = FORGET_TOPIC_HEARTBEATS - FORGET_TOPIC_HEARTBEATS_AFTER_START
         self.topics = {topic: (n, max(old, age)) for topic, (n, old) in self.topics.items()}
 

@@ -9,17 +9,20 @@ To allow another version, check each private name below against its source, and 
 import asyncio
 import functools
 import struct
+import time
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
 from io import BytesIO
 from typing import Any
 
 import aiokafka
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.client import AIOKafkaClient
-from aiokafka.conn import AIOKafkaConnection, OAuthAuthenticator, get_ip_port_afi
+from aiokafka.client import AIOKafkaClient, ConnectionGroup
+from aiokafka.conn import AIOKafkaConnection, CloseReason, OAuthAuthenticator, get_ip_port_afi
 from aiokafka.consumer.fetcher import FetchResult, PartitionRecords
+from aiokafka.protocol.admin import SaslAuthenticateRequest
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
@@ -33,6 +36,7 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.memory_records import MemoryRecords
 
 from steadyfleet_pipeline.errors import Failure
 
@@ -40,6 +44,8 @@ TESTED_VERSIONS = ("0.14.0",)
 METADATA_TIMEOUT_SECONDS = 3
 CLOSE_TIMEOUT_SECONDS = 2
 MAX_CANCELLATIONS = 10
+MIN_SESSION_SECONDS = 1.1
+"""A broker closes a connection that logs in again within a second."""
 MAX_RECORDS, RECORD_BYTES = 50_000, 256
 """A raw fetch ends with the batch that reaches MAX_RECORDS.
 
@@ -51,6 +57,13 @@ _BATCH_HEADER = struct.Struct(">8xI4xB")
 _OFFSET_AND_LENGTH_BYTES = 12
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
+_CONNECTION_OPTIONS = (
+    "client_id", "request_timeout_ms", "ssl_context", "security_protocol", "sasl_mechanism",
+    "sasl_plain_username", "sasl_plain_password", "sasl_oauth_token_provider",
+)  # fmt: skip
+
+MarkerListener = Callable[[str, int], None]
+"""Is given a topic, and the broker's timestamp of the transaction marker that ends a partition."""
 
 
 def require_tested_version() -> None:
@@ -65,27 +78,27 @@ def require_tested_version() -> None:
 # Making and closing clients
 
 
-def new_consumer(*topics: str, **options: Any) -> AIOKafkaConsumer:
-    """A consumer that creates no topics, and reads emptied markers and logs of mixed formats."""
+def new_consumer(
+    *topics: str, on_marker: MarkerListener | None = None, **options: Any
+) -> AIOKafkaConsumer:
+    """A consumer that also reads emptied markers, and logs of mixed formats."""
     require_tested_version()
     consumer = _Consumer(*topics, **options)
-    consumer._client.__class__ = _ClusterClient
+    _ClusterClient.adopt(consumer._client, on_marker)
     return consumer
 
 
 def new_producer(**options: Any) -> AIOKafkaProducer:
-    """A producer that creates no topics."""
     require_tested_version()
     producer = AIOKafkaProducer(**options)
-    producer.client.__class__ = _ClusterClient
+    _ClusterClient.adopt(producer.client)
     return producer
 
 
 def new_admin(**options: Any) -> AIOKafkaAdminClient:
-    """An admin client that creates topics only in `create_topics`."""
     require_tested_version()
     admin = AIOKafkaAdminClient(**options)
-    admin._client.__class__ = _ClusterClient
+    _ClusterClient.adopt(admin._client)
     return admin
 
 
@@ -124,18 +137,62 @@ def _owner_of(task: asyncio.Task[Any]) -> int | None:
 
 
 class _ClusterClient(AIOKafkaClient):  # type: ignore[misc]
-    async def _get_conn(self, *args: Any, **options: Any) -> Any:
-        connection = await super()._get_conn(*args, **options)
-        if connection is not None:
-            connection.__class__ = _BrokerConnection
+    """Creates no topic unasked, and renews its SASL sessions."""
+
+    _on_marker: MarkerListener | None
+    _locks: defaultdict[tuple[int, int], asyncio.Lock]
+
+    @classmethod
+    def adopt(cls, client: Any, on_marker: MarkerListener | None = None) -> None:
+        client.__class__ = cls
+        client._on_marker, client._locks = on_marker, defaultdict(asyncio.Lock)
+
+    async def _get_conn(self, node_id: int, *, group: int = ConnectionGroup.DEFAULT) -> Any:
+        """Every request passes here first, so the lock keeps requests out of a renewed login."""
+        key = node_id, group
+        async with self._locks[key]:
+            try:
+                connection = self._conns.get(key)
+                if connection is None or not connection.connected():
+                    self._conns[key] = await self._connect(node_id)
+                elif isinstance(connection, _BrokerConnection):
+                    await connection.renew_session()
+            except (OSError, errors.KafkaError):
+                self.force_metadata_update()
+                return None
+            return self._conns[key]
+
+    async def _connect(self, node_id: int) -> "_BrokerConnection":
+        if (broker := self.cluster.broker_metadata(node_id)) is None:
+            raise errors.StaleMetadata(node_id)
+        connection = _BrokerConnection(
+            broker.host,
+            broker.port,
+            on_close=self._on_connection_closed,
+            max_idle_ms=self._connections_max_idle_ms,
+            **{name: getattr(self, f"_{name}") for name in _CONNECTION_OPTIONS},
+        )
+        await connection.connect()
         return connection
 
     async def send(self, node_id: int, request: Any, **options: Any) -> Any:
         response = await super().send(node_id, request, **options)
         if isinstance(request, FetchRequest):
-            for _, partitions in response.topics:
+            for topic, partitions in response.topics:
                 partitions[:] = [(*row[:-1], _up_to_format_change(row[-1])) for row in partitions]
+                for _, _, _, stable_end, *_, data in partitions if self._on_marker else ():
+                    if self._on_marker and data and (stamp := _marker_time(data, stable_end)):
+                        self._on_marker(topic, stamp)
         return response
+
+
+def _marker_time(data: bytes, end: int) -> int | None:
+    """The timestamp of the transaction marker just before the offset `end`, if it was fetched."""
+    batches = MemoryRecords(data)
+    while batches.has_next():
+        if (batch := batches.next_batch()).is_control_batch and batch.next_offset == end:
+            return int(batch.max_timestamp)
+    return None
 
 
 def _up_to_format_change(data: bytes | None) -> bytes | None:
@@ -156,12 +213,37 @@ def _up_to_format_change(data: bytes | None) -> bytes | None:
 
 
 class _BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
+    _renew_at: float | None = None
+
+    async def renew_session(self) -> None:
+        """Log in again once half of the SASL session has passed (KIP-368).
+
+        The broker closes a connection that sends any other request after its session has ended.
+        """
+        if self._renew_at is not None and time.monotonic() >= self._renew_at:
+            try:
+                await self._do_sasl_handshake()
+            except BaseException:
+                self.close(CloseReason.AUTH_FAILURE)  # Half a login leaves the connection unusable.
+                raise
+
     def send(self, request: Any, expect_response: bool = True) -> Any:
         # aiokafka lets the broker create any topic that a client names. A deleted topic of ours
         # would then come back with the broker's default settings, which lose state.
         if isinstance(request, MetadataRequest) and request._topics:
             request._allow_auto_topic_creation = False
-        return super().send(request, expect_response)
+        answer = super().send(request, expect_response)
+        return (
+            self._note_session(answer) if isinstance(request, SaslAuthenticateRequest) else answer
+        )
+
+    async def _note_session(self, answer: Any) -> Any:
+        response = await answer
+        seconds = getattr(response, "session_lifetime_ms", 0) / 1000  # 0 means that it never ends.
+        self._renew_at = (
+            time.monotonic() + max(seconds / 2, MIN_SESSION_SECONDS) if seconds else None
+        )
+        return response
 
     def authenticator_oauth(self) -> Any:
         return _OAuthLogin(sasl_oauth_token_provider=self._sasl_oauth_token_provider)
@@ -200,7 +282,7 @@ class _PartitionRecords(PartitionRecords):  # type: ignore[misc]
         return marker is not None and bool(ControlRecord.parse(marker.key) == ABORT_MARKER)
 
 
-# Metadata and offsets
+# Metadata
 
 
 async def list_topics(address: str, **options: Any) -> dict[str, int]:
@@ -299,20 +381,6 @@ async def describe_topics(
         except (errors.KafkaError, TimeoutError) as error:
             problem = error
     raise errors.KafkaConnectionError(repr(problem))
-
-
-async def committed_offsets(consumer: AIOKafkaConsumer, partitions: list[Any]) -> dict[Any, Any]:
-    """The group's offsets with their metadata, which `consumer.committed` leaves out."""
-    return dict(await consumer._coordinator.fetch_committed_offsets(partitions))
-
-
-async def refresh_metadata(consumer: AIOKafkaConsumer) -> None:
-    await consumer._client.force_metadata_update()
-
-
-def raise_group_errors(consumer: AIOKafkaConsumer) -> None:
-    """Raise any error of the group coordinator's background task, as a fetch would."""
-    consumer._coordinator.check_errors()
 
 
 # Fetching without wrapping each record

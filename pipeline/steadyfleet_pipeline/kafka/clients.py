@@ -14,6 +14,9 @@ from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 TIMEOUT_SECONDS = 20
 """aiokafka retries for ever. After this long without an answer, we make a new client instead."""
 
+IDLE_FETCH_MS = 500
+"""How long the broker keeps a fetch waiting for records. It answers at once when some arrive."""
+
 CLIENT_OPTIONS = {"request_timeout_ms": 15_000, "metadata_max_age_ms": 30_000}
 PRODUCER_OPTIONS = CLIENT_OPTIONS | {
     "compression_type": "snappy",  # aiokafka runs lz4 at its slow level 9
@@ -25,7 +28,8 @@ GROUP_OPTIONS = CLIENT_OPTIONS | {
     "heartbeat_interval_ms": 500,
     "rebalance_timeout_ms": 10_000,
     "auto_offset_reset": "none",
-    "fetch_max_wait_ms": 100,
+    "metadata_max_age_ms": 5000,  # how soon the group reads partitions that were added
+    "fetch_max_wait_ms": IDLE_FETCH_MS,
     "fetch_max_bytes": 4 << 20,
 }
 
@@ -95,11 +99,13 @@ async def read_range(
 
 
 async def follow_topic(
-    connection: Connection, topic: str, offsets: dict[int, int]
+    connection: Connection, topic: str, offsets: dict[int, int], **options: Any
 ) -> AsyncGenerator[tuple[int, Sequence[Any]], None]:
     """Yield each partition's records as they arrive, and advance `offsets` past them."""
     consumer = connection.consumer(
-        auto_offset_reset="earliest", fetch_max_wait_ms=250, **CLIENT_OPTIONS
+        auto_offset_reset="earliest",
+        fetch_max_wait_ms=2 * IDLE_FETCH_MS,
+        **CLIENT_OPTIONS | options,
     )
     async with opened(consumer):
         partitions = [TopicPartition(topic, partition) for partition in offsets]

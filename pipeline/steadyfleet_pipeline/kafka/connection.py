@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
 import os
 import socket
@@ -13,8 +14,9 @@ from typing import Any, Self, TypeVar
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
 from aiokafka.admin import AIOKafkaAdminClient
 
-from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.kafka import aiokafka_internals
+from steadyfleet_pipeline.kafka.clock import KafkaClock
 from steadyfleet_pipeline.kafka.login import SaslLogin, sasl_login, tls_context
 from steadyfleet_pipeline.kafka.tokens import TokenError
 from steadyfleet_pipeline.settings.config import Config
@@ -41,16 +43,29 @@ class Connection:
     """One HOST:PORT, or several with commas between them."""
     tls: ssl.SSLContext | None = field(default=None, repr=False)
     sasl: SaslLogin | None = None
+    clock: KafkaClock = field(default_factory=KafkaClock, repr=False, compare=False)
+    """The time for records and decisions. A worker sets it from the transactions that it sees."""
 
     @classmethod
     def from_config(cls, config: Config, broker: str | None = None) -> Self:
         """Read the Kafka options. `broker` overrides --broker, as a kafka:// address does."""
-        broker = broker or config.read(KafkaOptions).broker
-        return cls(broker, tls_context(config), sasl_login(config))
+        options = config.read(KafkaOptions)
+        broker, tls, sasl = broker or options.broker, tls_context(config), sasl_login(config)
+        is_exposed = not tls and not all(map(_is_loopback, broker.split(",")))
+        # SCRAM proves that it knows the password without sending it.
+        if sasl and is_exposed and "SCRAM" not in sasl.mechanism and not options.sasl_plaintext:
+            raise UsageError(
+                f"without TLS, a {sasl.mechanism} login sends its secret to {broker} unencrypted."
+                " Add --tls, or --sasl-plaintext if that network is safe."
+            )
+        return cls(broker, tls, sasl)
 
     def consumer(self, *topics: str, **options: Any) -> AIOKafkaConsumer:
         """A consumer, not yet started, that reads committed records and has auto-commit off."""
-        defaults = {"isolation_level": "read_committed", "enable_auto_commit": False}
+        defaults: dict[str, Any] = {
+            "isolation_level": "read_committed",
+            "enable_auto_commit": False,
+        }
         return aiokafka_internals.new_consumer(
             *topics, **self._client_options() | defaults | options
         )
@@ -121,6 +136,11 @@ class Connection:
                 f"cannot decompress a record batch from Kafka at {self.broker}: {error}."
                 " Start after those records, or copy them to a new topic with Kafka's own client."
             )
+        if isinstance(error, errors.InvalidTimestampError):
+            return Failure(
+                f"Kafka at {self.broker} refused a record because its timestamp is too far from"
+                " the broker's clock. Check this machine's clock, and the times in the input."
+            )
         silence = TimeoutError | errors.KafkaConnectionError | errors.KafkaTimeoutError
         if isinstance(error, silence) or getattr(error, "retriable", False):
             return Unreachable(
@@ -171,6 +191,14 @@ class Connection:
             "sasl_plain_password": self.sasl.password,
             "sasl_oauth_token_provider": self.sasl.tokens,
         }
+
+
+def _is_loopback(address: str) -> bool:
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def _refused_login(sasl: SaslLogin, error: Exception) -> str | None:

@@ -38,7 +38,7 @@ class Audit:
         fleets = "1 fleet" if len(self.summaries) == 1 else f"{len(self.summaries):,} fleets"
         verdict = (
             "The audit FAILED: the published moves are not those that the journal gives."
-            " If an earlier version decided some of them, see docs/upgrading.md."
+            " Audit with the version of steadyfleet that the workers run."
             if self.differences
             else f"The audit passed: {self.compared:,} published moves of {fleets} are exactly"
             " those that the journal gives."

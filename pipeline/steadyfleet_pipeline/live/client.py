@@ -8,16 +8,18 @@ from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from typing import Any, Self, TypeVar
 
 import msgspec
-from aiokafka import errors
+from aiokafka import AIOKafkaProducer, errors
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.clients import (
     PRODUCER_OPTIONS,
+    TIMEOUT_SECONDS,
     client_cancellation_as_error,
+    close_client,
     follow_topic,
     is_transient,
-    opened,
 )
+from steadyfleet_pipeline.kafka.clock import NO_TIMESTAMP
 from steadyfleet_pipeline.kafka.connection import Connection, Unreachable
 from steadyfleet_pipeline.live.records import (
     CHECKPOINT,
@@ -29,7 +31,7 @@ from steadyfleet_pipeline.live.records import (
 )
 from steadyfleet_pipeline.live.storage import journal
 from steadyfleet_pipeline.live.storage.documents import ChunkAssembler, DocumentKey, read_latest
-from steadyfleet_pipeline.live.storage.journal import Action, Command
+from steadyfleet_pipeline.live.storage.journal import Action, Command, Entry
 from steadyfleet_pipeline.live.storage.kafka import KafkaReader
 from steadyfleet_pipeline.live.storage.log import read_backwards
 from steadyfleet_pipeline.live.storage.topics import Topics, partition_of
@@ -42,27 +44,35 @@ RETRY_SECONDS = 0.5
 Document = TypeVar("Document")
 
 
+def _command(id_: str, fleet: str, action: Action, **arguments: Any) -> Command:
+    return Command(id=id_, fleet=fleet, action=action, wall=int(time.time() * 1000), **arguments)
+
+
 class Client:
-    """Use it as `async with`. Before the first worker has started, it simply finds no fleet."""
+    """Reads and commands a group's fleets, inside `async with`. It needs no worker to read."""
 
     def __init__(self, connection: Connection, group: str = "steadyfleet") -> None:
         self._connection, self._topics = connection, Topics(group)
         self._partitions: int | None = None
         self._readers: dict[int, KafkaReader] = {}
-        self._reader_lock = asyncio.Lock()
+        self._reader_lock, self._producer_lock = asyncio.Lock(), asyncio.Lock()
+        self._producer: AIOKafkaProducer | None = None
 
     async def __aenter__(self) -> Self:
         await self._partition_count()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._close_readers()
+        await asyncio.gather(self._close_readers(), self._close_producer())
 
     async def head(self, fleet: str) -> Head | None:
-        return (await self._find(("head", fleet), Head))[0]
+        found, _ = await self._find(("head", fleet))
+        return found.get(("head", fleet), Head)
 
     async def report(self, fleet: str) -> FleetReport | None:
-        return (await self._find(("report", fleet), FleetReport))[0]
+        found, _ = await self._find(("report", fleet))
+        report = found.get(("report", fleet), FleetReport)
+        return report and report.as_of(found.get(CHECKPOINT, Checkpoint))
 
     async def summary(self, fleet: str) -> dict[str, Any] | None:
         report = await self.report(fleet)
@@ -109,8 +119,8 @@ class Client:
         name = ("head", fleet)
         while True:
             try:
-                head, offsets = await self._find(name, Head)
-                if head:
+                found, offsets = await self._find(name)
+                if head := found.get(name, Head):
                     yield head
                 if offsets:
                     async with contextlib.aclosing(self._watch(name, Head, offsets)) as stream:
@@ -122,9 +132,9 @@ class Client:
                 await self._close_readers()
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def report_ready(self, fleet: str, ready: Mapping[str, int]) -> Reply:
-        """Report the ready servers of all nodes. They are shown, and affect no decision."""
-        return await self.command(fleet, "ready", placement=dict(ready))
+    async def report_ready(self, fleet: str, ready: Mapping[str, int]) -> None:
+        """Report the ready servers of all nodes, without waiting for a worker."""
+        await self.append(fleet, _command("", fleet, "ready", placement=dict(ready)))
 
     async def report_pool(self, fleet: str, units: int | None) -> Reply:
         """Report the real size of the pool. None returns to the setting `servers`."""
@@ -142,30 +152,18 @@ class Client:
         self, fleet: str, action: Action, timeout: float = 30, **arguments: Any
     ) -> Reply:
         """Put a command in the journal, and wait for its effect."""
-        wall = int(time.time() * 1000)
-        command = Command(id=uuid.uuid4().hex, fleet=fleet, action=action, wall=wall, **arguments)
-        if len(value := journal.encode(command)) > journal.MAX_BYTES:
-            raise Failure(f"the command is over {journal.MAX_BYTES:,} bytes. Name fewer nodes.")
-        head, offsets = await self._find(("head", fleet), Head)
-        if head is None:
+        command = _command(uuid.uuid4().hex, fleet, action, **arguments)
+        found, offsets = await self._find(("head", fleet))
+        if ("head", fleet) not in found:
             raise await self.missing(fleet)
-        (partition,), sent = offsets, False
-        if command.needs_release_2:
-            await self._require_release_2(fleet, partition)
+        deadline = asyncio.get_running_loop().time() + timeout
+        await self.append(fleet, command, timeout)
         try:
-            async with asyncio.timeout(timeout):
-                async with opened(self._connection.producer(**PRODUCER_OPTIONS)) as producer:
-                    await producer.send_and_wait(self._topics.journal, value, partition=partition)
-                sent = True
+            async with asyncio.timeout_at(deadline):
                 reply = await self._reply(command.id, offsets)
         except errors.KafkaError as error:
             raise self._connection.failure(error) from None
         except TimeoutError:
-            if not sent:
-                raise Unreachable(
-                    f"Kafka did not confirm the command in {timeout:g} s. It may still take effect:"
-                    " check with `steadyfleet status`."
-                ) from None
             outcome = "The command is in the journal, and takes effect when one runs."
             if command.dry_run:
                 outcome = "A dry run needs one."
@@ -177,18 +175,39 @@ class Client:
             raise Failure(f"refused: {reply.reason()}")
         return reply
 
-    async def _require_release_2(self, fleet: str, partition: int) -> None:
-        """Send nothing that the partition's worker would skip without an answer.
+    async def append(self, fleet: str, entry: Entry, timeout: float = TIMEOUT_SECONDS) -> None:
+        """Write an entry to a fleet's journal partition, and wait until Kafka has it."""
+        if len(value := journal.encode(entry)) > journal.MAX_BYTES:
+            raise Failure(f"the command is over {journal.MAX_BYTES:,} bytes. Name fewer nodes.")
+        if not (partitions := await self._partition_count()):
+            raise await self.missing(fleet)
+        try:
+            async with asyncio.timeout(timeout), self._producer_lock:
+                await self._send(value, partition_of(fleet, partitions))
+        except errors.KafkaError as error:
+            raise self._connection.failure(error) from None
+        except TimeoutError:
+            raise Unreachable(
+                f"Kafka did not confirm the command in {timeout:g} s. It may still take effect:"
+                " check with `steadyfleet status`."
+            ) from None
 
-        Release 1 cannot restore a partition after a later release has committed to it, so the
-        check cannot be out of date when the command arrives.
-        """
-        checkpoint = await self._checkpoint(partition)
-        if checkpoint and checkpoint.decision_version < 2:
-            raise Failure(
-                f"fleet {fleet!r} is run by a worker of steadyfleet 0.1.0, which does not know this"
-                " command. Nothing was sent. Upgrade the workers first."
-            )
+    async def _send(self, value: bytes, partition: int) -> None:
+        try:
+            with client_cancellation_as_error():
+                if self._producer is None:
+                    self._producer = self._connection.producer(**PRODUCER_OPTIONS)
+                    await self._producer.start()
+                topic = self._topics.journal
+                await self._producer.send_and_wait(topic, value, None, partition, NO_TIMESTAMP)
+        except BaseException:
+            await self._close_producer()  # It would go on trying, and might succeed hours later.
+            raise
+
+    async def _close_producer(self) -> None:
+        producer, self._producer = self._producer, None
+        if producer:
+            await close_client(producer)
 
     async def _checkpoint(self, partition: int) -> Checkpoint | None:
         async with self._reader(partition) as reader:
@@ -214,12 +233,10 @@ class Client:
                 if complete := [document for document in found if document]:
                     yield complete
 
-    async def _find(
-        self, name: DocumentKey, kind: type[Document]
-    ) -> tuple[Document | None, dict[int, int]]:
-        """A fleet's latest document, and the partition and offset from which newer ones come."""
+    async def _find(self, name: DocumentKey) -> tuple[ChunkAssembler, dict[int, int]]:
+        """A fleet's latest document and checkpoint, and the partition and offset that follow."""
         if not (partitions := await self._partition_count()):
-            return None, {}
+            return ChunkAssembler(name.__eq__), {}
 
         def enough(documents: ChunkAssembler) -> bool:
             checkpoint = documents.get(CHECKPOINT, Checkpoint)
@@ -233,7 +250,7 @@ class Client:
             documents = await read_latest(
                 reader, "heads", (name, CHECKPOINT).__contains__, enough, end
             )
-        return documents.get(name, kind), {partition: end}
+        return documents, {partition: end}
 
     async def _partition_count(self) -> int | None:
         if self._partitions is None:

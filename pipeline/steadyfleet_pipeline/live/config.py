@@ -22,6 +22,8 @@ MAX_FLEET_NAME = 200
 
 @dataclass(frozen=True, slots=True)
 class WorkerConfig:
+    """All of a worker's settings, checked."""
+
     connection: Connection
     topics: Topics
     inputs: tuple[str, ...]
@@ -63,6 +65,11 @@ class WorkerConfig:
             storage=config.read(StorageOptions),
             start_was_given="from" in config.given,
         )
+
+    @property
+    def intake_group(self) -> str:
+        """The Kafka consumer group that reads the request topics."""
+        return f"{self.topics.group}.intake.{self.input_group}"
 
     @property
     def accept_loss(self) -> bool:

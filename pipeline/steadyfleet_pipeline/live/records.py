@@ -3,11 +3,12 @@
 from fnmatch import fnmatchcase
 from typing import Any
 
-from msgspec import Struct, convert, field
+from msgspec import Struct, convert, structs
 
+from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.units import Units
 
-DECISION_VERSION = 2
+DECISION_VERSION = 3
 """Raise this in every release in which the same journal can give other moves than before."""
 
 CHECKPOINT, REPLY = ("checkpoint", ""), ("reply", "")
@@ -15,11 +16,13 @@ CHECKPOINT, REPLY = ("checkpoint", ""), ("reply", "")
 
 
 class NodeSettings(Struct, omit_defaults=True):
-    """The settings of one node that `apply` needs."""
+    """The settings of one node that `apply` and `collect` need."""
 
     size: int = 1
     priority: float = 1
     min: int = 0
+    max: int | None = None
+    move_time_ms: int = 0
 
 
 class Head(Struct, kw_only=True):
@@ -38,14 +41,17 @@ class Head(Struct, kw_only=True):
     restricted: list[str] | None = None
     moves_by_reason: dict[str, int] = {}
     written: int = 0
-    """Epoch milliseconds, by the worker's wall clock."""
-    # Release 1 wrote none of the following.
+    """Epoch milliseconds. An idle fleet's head grows old: see `Checkpoint.written`."""
     sizes: dict[str, int] = {}
     """The units that one server takes, for the nodes of `placement` where that is not 1."""
     nodes: dict[str, NodeSettings] = {}
     """The nodes that the settings name exactly."""
     patterns: list[tuple[str, dict[str, int | float]]] = []
     """What each pattern of nodes sets of `NodeSettings`. A later pattern beats an earlier one."""
+    move_time_ms: int = 0
+    """The move time of the nodes that have none of their own."""
+    aliases: dict[str, str] = {}
+    """The node that each alias stands for."""
     pool: int | None = None
     """The reported size of the pool. None while the setting `servers` holds."""
     held: dict[str, int] = {}
@@ -63,7 +69,8 @@ class Head(Struct, kw_only=True):
         if name in self.nodes:
             return self.nodes[name]
         tables = (table for pattern, table in self.patterns if fnmatchcase(name, pattern))
-        return convert({k: v for table in tables for k, v in table.items()}, NodeSettings)
+        given = {key: value for table in tables for key, value in table.items()}
+        return convert({"move_time_ms": self.move_time_ms} | given, NodeSettings)
 
     def size_of(self, name: str) -> int:
         return self.node(name).size
@@ -79,13 +86,21 @@ class FleetReport(Struct, kw_only=True):
     """The capacity of the whole pool, in the unit of demand."""
     clock: int | None
     written: int
-    # Release 1 wrote none of the following.
     units: Units = Units()
     has_deadline: bool = False
     work: float = 0.0
     """The sum of the weights of all requests so far."""
     needed_units: float | None = None
     """The units of the pool that the demand would keep busy. None without a capacity."""
+
+    def as_of(self, checkpoint: "Checkpoint | None") -> "FleetReport":
+        """This report, with the times of a later checkpoint of its partition."""
+        if checkpoint is None:
+            return self
+        clock = checkpoint.clocks.get(self.summary["fleet"], self.clock)
+        summary = self.summary | {"time": iso(clock)}
+        written = max(self.written, checkpoint.written)
+        return structs.replace(self, summary=summary, clock=clock, written=written)
 
 
 class Reply(Struct, kw_only=True):
@@ -110,23 +125,27 @@ class InputOffset(Struct, array_like=True):
     log: str
     """Tells a recreated topic from the one before."""
     offset: int
-    held: int = 0
-    """Requests that the merge buffers until slower partitions catch up. Unrelated to `ctl hold`."""
+    waiting: int = 0
+    """Requests that wait for slower input partitions."""
 
 
 class Checkpoint(Struct, kw_only=True):
-    """The last record of every transaction."""
+    """How far a journal partition is processed. It is the last record of every transaction."""
 
     offset: int
     """All results of the journal up to this offset have been published."""
     fleets: list[str]
-    inputs: dict[str, dict[str, InputOffset]] = field(name="marks")
+    inputs: dict[str, dict[str, InputOffset]]
     """By input group, then by input partition."""
-    period: int = field(name="era")
+    period: int
     """The last period for which a snapshot was kept for audits."""
-    published_ahead: dict[str, int] = field(default={}, name="ahead")
+    published_ahead: dict[str, int] = {}
     """The last published `seq` of each fleet whose moves were committed without a checkpoint."""
-    decision_version: int = 1
-    """The `DECISION_VERSION` of the worker. Release 1 did not write it."""
+    decision_version: int = DECISION_VERSION
+    """The `DECISION_VERSION` of the worker."""
     upgraded_at: int = 0
     """The journal offset from which that version has decided. An audit starts there."""
+    written: int = 0
+    """Epoch milliseconds. Checkpoints go on while the fleets are idle, to show a live worker."""
+    clocks: dict[str, int] = {}
+    """The clock of each fleet in which nothing else has changed since its report."""

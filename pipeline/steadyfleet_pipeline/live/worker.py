@@ -45,6 +45,7 @@ async def run(config: WorkerConfig) -> None:
     options = config.options
     stall_seconds = (options.stall_timeout or DEFAULT_STALL_MS) / 1000
     health = Health(stall_seconds, config.connection.broker, config.fleets.row_span_ms)
+    health.clock = config.connection.clock
     worker = Worker(config, health)
     registry = metrics.registry(health, options.node_series, config.differs)
     with serving(options.http, Pages(health, registry, config.fleets.router.default)) as url:
@@ -57,6 +58,8 @@ async def run(config: WorkerConfig) -> None:
 
 
 class Worker:
+    """Runs the stages, starts them again after transient errors, and stops them in order."""
+
     def __init__(self, config: WorkerConfig, health: Health) -> None:
         self._config, self._health = config, health
         self._stop = asyncio.Event()
@@ -78,7 +81,12 @@ class Worker:
         async with PlacerAgent(config.topics.group) as agent:
             retention = self._layout.retention_ms / 1000
             context = ProcessorContext(
-                config.costs, agent.run, retention, config.accept_loss, config.weight_field
+                config.costs,
+                agent.run,
+                retention,
+                config.accept_loss,
+                config.weight_field,
+                now=lambda: config.connection.clock.now() / 1000,
             )
             placer = PlacerService(config, context, self._health)
             intake = IntakeService(config, self._layout.partitions, placer.idle, self._health)
@@ -168,5 +176,5 @@ async def collect_garbage() -> None:
         due = time.process_time() + COLLECT_SECONDS
         await asyncio.sleep(COLLECT_SECONDS)
         while time.process_time() < due:
-            await asyncio.sleep(COLLECT_SECONDS / 4)
+            await asyncio.sleep(COLLECT_SECONDS / 2)
         gc.collect()

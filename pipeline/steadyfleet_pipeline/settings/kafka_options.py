@@ -87,6 +87,7 @@ class KafkaOptions(Group, title="Kafka"):
         "PLAIN (the default), SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER (implied by tokens)",
         one_of("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"),
     )
+    sasl_plaintext: bool = option(None, "allow a password or a token to travel without TLS")
     sasl_username: str | None = option("NAME", "log in with SASL as this user")
     sasl_password: str | None = option("TEXT", "that user's password", secret=True)
     sasl_password_file: str | None = option(

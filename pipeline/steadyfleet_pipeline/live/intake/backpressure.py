@@ -26,8 +26,11 @@ class Backpressure:
         if requests > end - first:
             self._surplus.setdefault(source, []).append((end, requests - (end - first)))
 
-    def update(self, journal_partition: int, checkpoint: Checkpoint) -> None:
-        self._processed[journal_partition] = checkpoint.inputs.get(self._input_group, {})
+    def update(self, journal_partition: int, checkpoint: Checkpoint) -> bool:
+        """Take a new checkpoint. True if it shows requests that were just processed, or wait."""
+        before = self._processed[journal_partition]
+        now = self._processed[journal_partition] = checkpoint.inputs.get(self._input_group, {})
+        return now != before or any(known.waiting for known in now.values())
 
     def processed(self, source: str) -> InputOffset | None:
         """How far the slowest journal partition has processed this input partition."""
@@ -49,7 +52,7 @@ class Backpressure:
             in_flight[source] = max(0, position - done) + sum(surplus for _, surplus in ranges)
         for offsets in self._processed.values():
             for source, known in offsets.items():
-                in_flight[source] = in_flight.get(source, 0) + known.held
+                in_flight[source] = in_flight.get(source, 0) + known.waiting
         if sum(in_flight.values()) <= MAX_IN_FLIGHT:
             return set()
         return {source for source in read if in_flight[source] > MAX_IN_FLIGHT // source_count}

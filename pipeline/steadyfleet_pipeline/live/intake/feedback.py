@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Iterable
 
 from steadyfleet_pipeline.kafka.clients import follow_topic
@@ -14,7 +15,7 @@ from steadyfleet_pipeline.live.storage.documents import (
     DocumentKey,
     read_latest,
 )
-from steadyfleet_pipeline.live.storage.kafka import KafkaReader
+from steadyfleet_pipeline.live.storage.kafka import KafkaReader, clock_setter
 
 
 class PlacerFeedback:
@@ -25,6 +26,8 @@ class PlacerFeedback:
         self.backpressure = Backpressure(config.input_group, self._partitions)
         self.following = asyncio.Event()
         """Set once no later reply can be missed."""
+        self.traffic_at = 0.0
+        """The monotonic time of the last checkpoint that showed requests, from any worker."""
         self._offsets: dict[int, int] = {}
         self._replies: dict[str, asyncio.Future[Reply]] = {}
 
@@ -38,7 +41,10 @@ class PlacerFeedback:
         await asyncio.gather(*map(self._read_last_checkpoint, new))
         self.following.set()
         documents = {n: ChunkAssembler((CHECKPOINT, REPLY).__contains__) for n in self._partitions}
-        stream = follow_topic(config.connection, config.topics.heads, self._offsets)
+        on_marker = clock_setter(config.connection, config.topics)
+        stream = follow_topic(
+            config.connection, config.topics.heads, self._offsets, on_marker=on_marker
+        )
         async with contextlib.aclosing(stream):
             async for partition, records in stream:
                 for record in records:
@@ -60,7 +66,8 @@ class PlacerFeedback:
     def _take(self, partition: int, documents: ChunkAssembler, key: DocumentKey) -> None:
         with contextlib.suppress(DamagedDocument):  # The partition's processor reports that.
             if key == CHECKPOINT and (checkpoint := documents.get(key, Checkpoint)):
-                self.backpressure.update(partition, checkpoint)
+                if self.backpressure.update(partition, checkpoint):
+                    self.traffic_at = time.monotonic()
             elif key == REPLY and (reply := documents.get(key, Reply)):
                 awaited = self._replies.get(reply.id)
                 if awaited and not awaited.done():

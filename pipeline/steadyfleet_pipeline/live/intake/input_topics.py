@@ -10,11 +10,8 @@ from aiokafka import TopicPartition, errors
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.event_time.watermarks import source_name
-from steadyfleet_pipeline.kafka.aiokafka_internals import (
-    committed_offsets,
-    describe_topics,
-    refresh_metadata,
-)
+from steadyfleet_pipeline.kafka.aiokafka_internals import describe_topics
+from steadyfleet_pipeline.kafka.clients import CLIENT_OPTIONS
 from steadyfleet_pipeline.live.config import WorkerConfig
 from steadyfleet_pipeline.live.intake.backpressure import Backpressure
 from steadyfleet_pipeline.live.intake.position import (
@@ -37,6 +34,8 @@ class InputChanged(Exception):
 
 
 class InputTopics:
+    """Asks the broker about the request topics, through intake's consumer."""
+
     def __init__(self, config: WorkerConfig, backpressure: Backpressure, health: Health) -> None:
         self._config, self._backpressure, self._health = config, backpressure, health
         self._topics: dict[str, tuple[str, int]] = {}
@@ -59,7 +58,7 @@ class InputTopics:
         self._topics = found
 
     async def check(self, consumer: Any) -> bool:
-        """Notice topics, ours included, that were deleted, recreated or given more partitions.
+        """Notice topics, ours included, that were deleted or recreated.
 
         Returns False if the broker does not answer.
         """
@@ -80,8 +79,6 @@ class InputTopics:
         for topic, (id_, _) in self._topics.items():
             if topic not in found or found[topic][0] != id_:
                 raise InputChanged(f"the topic {topic} was deleted or recreated")
-        if any(len(consumer.partitions_for_topic(t) or ()) < found[t][1] for t in found):
-            await refresh_metadata(consumer)  # The group then rebalances.
         return True
 
     async def starting_positions(
@@ -91,8 +88,7 @@ class InputTopics:
         if not assigned:
             return {}
         config, processed = self._config, self._backpressure.processed
-        every = [TopicPartition(t, p) for t, count in self.sizes().items() for p in range(count)]
-        saved = await committed_offsets(consumer, every)
+        saved = await self._committed_offsets()
         firsts = await consumer.beginning_offsets(assigned)
         ends = await consumer.end_offsets(assigned)
         sizes = [(k.topic, p.partitions) for k, it in saved.items() if (p := saved_position(*it))]
@@ -117,3 +113,17 @@ class InputTopics:
                 self._health.lost_records += start.lost
             starts[key] = start.position
         return starts
+
+    async def _committed_offsets(self) -> dict[TopicPartition, Any]:
+        """The group's offsets with their metadata, which `consumer.committed` leaves out."""
+        connection, group = self._config.connection, self._config.intake_group
+        every = [TopicPartition(t, p) for t, count in self.sizes().items() for p in range(count)]
+        admin = connection.admin(**CLIENT_OPTIONS)
+        try:
+            await admin.start()
+            found = await admin.list_consumer_group_offsets(group, partitions=every)
+        finally:
+            await admin.close()
+        if len(found) < len(every):  # aiokafka ignores an error that concerns the whole group.
+            raise errors.GroupLoadInProgressError
+        return {partition: saved for partition, saved in found.items() if saved.offset >= 0}

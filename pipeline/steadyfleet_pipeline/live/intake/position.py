@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from steadyfleet import NO_TIME
+from steadyfleet_pipeline.event_time.outliers import JUMP_MS
 from steadyfleet_pipeline.live.records import InputOffset
 
 
@@ -20,6 +21,13 @@ class Position(Struct, frozen=True, kw_only=True):
     clock: int = NO_TIME
     """The partition's watermark."""
     live_since: int | None = None
+    version: int = 1
+
+    def credible_at(self, wall: int) -> "Position":
+        """This position, without its watermark if a wrong wall clock put that in the future."""
+        if self.clock <= wall + JUMP_MS:
+            return self
+        return msgspec.structs.replace(self, clock=NO_TIME, live_since=None)
 
     def metadata(self) -> str:
         return msgspec.json.encode(self).decode()
@@ -38,6 +46,8 @@ class LogExtent:
 
 @dataclass(frozen=True, slots=True)
 class StartPosition:
+    """Where to read from, and in words and in records what was lost before that."""
+
     position: Position
     loss: str | None = None
     lost: int = 0

@@ -7,24 +7,24 @@ import re
 import time
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from steadyfleet_pipeline.event_time.idle import IdleDetector
+from steadyfleet_pipeline.event_time.outliers import JUMP_MS
 from steadyfleet_pipeline.event_time.watermarks import source_name
-from steadyfleet_pipeline.kafka.aiokafka_internals import (
-    MAX_RECORDS,
-    RawFetcher,
-    raise_group_errors,
-)
+from steadyfleet_pipeline.kafka.aiokafka_internals import MAX_RECORDS, RawFetcher
 from steadyfleet_pipeline.kafka.clients import (
     GROUP_OPTIONS,
+    IDLE_FETCH_MS,
     PRODUCER_OPTIONS,
     TIMEOUT_SECONDS,
     client_cancellation_as_error,
     opened,
 )
+from steadyfleet_pipeline.kafka.clock import NO_TIMESTAMP
 from steadyfleet_pipeline.live.config import WorkerConfig
 from steadyfleet_pipeline.live.intake.encoder import JournalEncoder, JournalWrite
 from steadyfleet_pipeline.live.intake.feedback import PlacerFeedback
@@ -38,7 +38,9 @@ from steadyfleet_pipeline.reading.records import RecordDecoder
 
 log = logging.getLogger(__name__)
 
-HEARTBEAT_MS = 500
+FETCH_MS, HEARTBEAT_MS = 100, 500
+SILENT_SECONDS, SILENT_HEARTBEAT_MS = 5, 2000
+"""Once no worker of the group has had a request for this long, heartbeats are this far apart."""
 DISCONNECTED_MS = 5000
 MAINTENANCE_SECONDS = 1
 PLACER_WAIT_SECONDS = 0.02
@@ -60,10 +62,6 @@ class _AssignedPartition:
 _Assignment = dict[TopicPartition, _AssignedPartition]
 
 
-def _wall() -> int:
-    return int(time.time() * 1000)
-
-
 class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
     """After any error, `run` may be called again, and goes on from the committed offsets."""
 
@@ -72,7 +70,9 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
     ) -> None:
         updates = config.settings_updates(partitions)
         self.feedback = PlacerFeedback(config, updates)
-        self.rejected = RejectedRecords(config.connection, config.topics.rejected, health)
+        self.rejected = RejectedRecords(
+            config.connection, config.topics.rejected, health, config.rules.show_content
+        )
         self.stopping = False
         self.has_broker = True
         self._config, self._placer_idle, self._health = config, placer_idle, health
@@ -87,14 +87,17 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         self._reading: _Assignment | None = None
         """None until the starting offsets of the assigned partitions are committed."""
         self._journaled: dict[TopicPartition, Position] = {}
-        self._heartbeat_at = 0
+        self._committed: dict[TopicPartition, Position] = {}
+        self._clock = config.connection.clock
+        self._heartbeat_at, self._traffic_at = 0, 0.0
 
     async def run(self) -> None:
         config, connection, health = self._config, self._config.connection, self._health
         self._assigned, self._reading, self._journaled = None, None, {}
         health.intake.waiting = "is joining its group"
-        group = f"{config.topics.group}.intake.{config.input_group}"
-        consumer = self._consumer = connection.consumer(group_id=group, **GROUP_OPTIONS)
+        consumer = self._consumer = connection.consumer(
+            group_id=config.intake_group, **GROUP_OPTIONS
+        )
         try:
             async with (
                 opened(connection.producer(**PRODUCER_OPTIONS)) as self._producer,
@@ -105,8 +108,9 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._inputs.describe(consumer)
                 await self._inputs.check(consumer)
                 maintenance = tasks.create_task(self._maintain())
+                write_settings = partial(self._write, timestamp=NO_TIMESTAMP)
                 # No record may be read by the input rules of settings that are then refused.
-                while not (self.stopping or await self._startup.advance(self._write)):
+                while not (self.stopping or await self._startup.advance(write_settings)):
                     health.intake.blocked_at = time.monotonic()
                 if not self.stopping:
                     health.settings_accepted = True
@@ -136,10 +140,15 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         loop, stage = asyncio.get_running_loop(), self._health.intake
         async with asyncio.timeout(TIMEOUT_SECONDS) as timeout:
             while not self.stopping:
-                if self._reading is None:
-                    await self._start_reading()
+                if self._assigned is None:
+                    await fetcher.fetch(20)  # This waits for the group, and raises its errors.
                     continue
-                found = await fetcher.fetch(timeout_ms=100)
+                if self._reading is None:
+                    await self._start_reading(self._assigned)
+                    continue
+                found = await fetcher.fetch(IDLE_FETCH_MS if self._is_silent() else FETCH_MS)
+                if found:
+                    self._traffic_at = time.monotonic()
                 await self._wait_for_placer()
                 if found and self._config.rules.registry:
                     # Decoding may wait for the registry, and the groups' heartbeats cannot wait.
@@ -148,7 +157,10 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                     decoded = self._decode(found)
                 if (reading := self._reading) is None:
                     continue
-                wall = _wall()
+                if (wall := self._clock.now()) < self._heartbeat_at - JUMP_MS:
+                    # The clock was set back, so the partitions' watermarks are in the future.
+                    self._reading, self._journaled = None, {}
+                    continue
                 await self._journal(reading, decoded, wall)
                 active = [each for each in reading.values() if not each.paused]
                 if all(wall - each.idle.answered_at < DISCONNECTED_MS for each in active):
@@ -158,6 +170,9 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                         stage.progress_at = time.monotonic()
                     timeout.reschedule(loop.time() + TIMEOUT_SECONDS)
                 del found, decoded  # Otherwise the next fetch would double the memory.
+
+    def _is_silent(self) -> bool:
+        return time.monotonic() - max(self._traffic_at, self.feedback.traffic_at) > SILENT_SECONDS
 
     async def _wait_for_placer(self) -> None:
         """Unless we are behind, wait up to 20 ms so that decoding does not delay a commit."""
@@ -174,13 +189,15 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         """Write what was fetched to the journal, and a heartbeat if one is due."""
         consumer, encoder = self._consumer, self._encoder
         writes: list[JournalWrite] = []
+        error = round(self._clock.machine_error())
         # `consumer.position` returns at once for a partition that has a position. So this loop
         # never yields, and no rebalance can change the positions while it runs.
         for partition, each in reading.items():
             position, end = await consumer.position(partition), consumer.highwater(partition)
             records, batch = found.get(partition) or ([], empty())
             each.lag = None if end is None else max(0, end - position)
-            answered_at = consumer.last_poll_timestamp(partition) or 0
+            polled_at = consumer.last_poll_timestamp(partition)  # by this machine's clock
+            answered_at = polled_at - error if polled_at else 0
             each.idle.fetched(answered_at, len(batch), position, end)
             if each.idle.has_no_backlog(wall):
                 self._health.clocks.measure(partition, each.source, batch, wall)
@@ -196,7 +213,8 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                 self.rejected.add(partition.topic, partition.partition, encoded)
             journaled = encoder.position(each.source).offset, sum(len(one.batch) for one in ranges)
             self.feedback.backpressure.journaled(each.source, first, *journaled)
-        if reading and abs(wall - self._heartbeat_at) >= HEARTBEAT_MS:
+        interval = SILENT_HEARTBEAT_MS if self._is_silent() else HEARTBEAT_MS
+        if reading and abs(wall - self._heartbeat_at) >= interval:
             self._heartbeat_at = wall
             writes += self._heartbeat(reading.values(), wall)
         positions = {key: encoder.position(each.source) for key, each in reading.items()}
@@ -230,18 +248,15 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
                 each.paused = not each.paused
                 (self._consumer.pause if each.paused else self._consumer.resume)(partition)
 
-    async def _write(self, writes: Iterable[JournalWrite]) -> None:
-        topic, send = self._config.topics.journal, self._producer.send
+    async def _write(self, writes: Iterable[JournalWrite], timestamp: int | None = None) -> None:
+        send = partial(self._producer.send, self._config.topics.journal)
+        timestamp = timestamp or self._clock.now()
         async with asyncio.timeout(TIMEOUT_SECONDS):
-            await asyncio.gather(*[await send(topic, value, partition=n) for n, value in writes])
+            await asyncio.gather(*[await send(value, None, n, timestamp) for n, value in writes])
 
-    async def _start_reading(self) -> None:
+    async def _start_reading(self, assigned: list[TopicPartition]) -> None:
         """Find where to start in newly assigned partitions, and commit that before reading."""
-        consumer, assigned = self._consumer, self._assigned
-        if assigned is None:
-            raise_group_errors(consumer)
-            await asyncio.sleep(0.02)
-            return
+        consumer = self._consumer
         starts = await self._inputs.starting_positions(consumer, assigned)
         try:
             if starts and assigned is self._assigned:
@@ -251,14 +266,16 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
             return
         if assigned is not self._assigned:
             return
-        reading, writes = {}, self._heartbeat([], _wall()) if starts else []
+        wall = self._heartbeat_at = self._clock.now()
+        reading, writes = {}, self._heartbeat([], wall) if starts else []
         for partition, start in starts.items():
             source = source_name(*partition)
             reading[partition] = _AssignedPartition(source, start, start.offset)
-            writes += self._encoder.start(source, start, _wall())
+            writes += self._encoder.start(source, start.credible_at(wall), wall)
             consumer.seek(partition, start.offset)
             consumer.resume(partition)
         self._reading, self._health.intake.waiting = reading, None
+        self._committed, self._traffic_at = starts, time.monotonic()
         await self._write(writes)
         named = [f"{each.source} from offset {each.start.offset}" for each in reading.values()]
         more = f" and {len(named) - 8} more" if len(named) > 8 else ""
@@ -269,7 +286,8 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
             while True:
                 await asyncio.sleep(MAINTENANCE_SECONDS)
                 self.rejected.alarm.check()
-                self._health.clocks.check(_wall())
+                self._clock.check()
+                self._health.clocks.check(self._clock.now())
                 self.has_broker = await self._inputs.check(self._consumer)
                 self._health.report_broker(up=self.has_broker)
                 if self.has_broker:
@@ -277,9 +295,12 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _commit_offsets(self) -> None:
         """If this fails, some requests are written twice, and the placer drops the repeats."""
-        if offsets := {key: (p.offset, p.metadata()) for key, p in self._journaled.items()}:
+        positions = self._journaled
+        if positions and positions != self._committed:
+            offsets = {key: (p.offset, p.metadata()) for key, p in positions.items()}
             with (
                 contextlib.suppress(errors.KafkaError, TimeoutError),
                 client_cancellation_as_error(),
             ):
                 await asyncio.wait_for(self._consumer.commit(offsets), 2)
+                self._committed = positions

@@ -29,7 +29,7 @@ class ClockOffset:
 
 
 class ClockOffsets:
-    """Give it only rows that were read with no backlog, so that our own delay is not measured."""
+    """Measures the senders' clocks. Give it only rows that were read with no backlog."""
 
     def __init__(self, row_span: int = 0) -> None:
         self.partitions: dict[tuple[str, int], ClockOffset] = {}
@@ -74,12 +74,12 @@ class ClockOffsets:
 
 
 _AHEAD = (
-    "Requests are stamped ahead of this worker's clock: %s. Up to a day ahead, they count at the"
+    "Requests are stamped ahead of Kafka's clock: %s. Up to a day ahead, they count at the"
     " time of their Kafka record, or of their arrival if that is earlier."
-    " Check the sender's clock, this machine's, and --input-timezone."
+    " Check the sender's clock and --input-timezone."
 )
 _BEHIND = (
-    "Requests are stamped behind this worker's clock: %s. They count while they are within"
+    "Requests are stamped behind Kafka's clock: %s. They count while they are within"
     " --max-lag of the newest requests, but servers follow them that much later."
     " Check the sender's clock and its delay, and --input-timezone."
 )

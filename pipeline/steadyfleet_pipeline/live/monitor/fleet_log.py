@@ -13,6 +13,7 @@ from steadyfleet_pipeline.output.warnings import (
     expiry_warning,
     hold_warning,
     minimum_warning,
+    similar_names_warning,
     zero_weight_warning,
 )
 
@@ -23,9 +24,14 @@ REPEAT_SECONDS = 60
 MAX_LINES = 20
 """The most lines in that time for all fleets together. Further ones are logged later."""
 
-_FAULTS = {
+_FAULTS: dict[str, tuple[int, Callable[[Mapping[str, Any]], str], str]] = {
     "unmet_minimums": (logging.ERROR, minimum_warning, "All minimums are met again."),
     "held": (logging.WARNING, hold_warning, "No node is held any more."),
+    "name_mismatch": (
+        logging.WARNING,
+        lambda summary: summary.get("name_mismatch", ""),
+        "The requests no longer miss all workloads.",
+    ),
 }
 """By summary key: the level and the text of the line, and the line for when the fault ends."""
 
@@ -36,8 +42,11 @@ class _Logged:
 
     starved: set[str] = field(default_factory=set)
     expired: float = 0
+    similar_names: str = ""
+    names_checked: tuple[float, int] = (-math.inf, 0)
+    """When the names were last compared, and how many there were."""
     servers: int | None = None
-    faults: dict[str, dict[str, int]] = field(default_factory=dict)
+    faults: dict[str, object] = field(default_factory=dict)
     """The summary's values for the keys of `_FAULTS`."""
     times: dict[str, float] = field(default_factory=dict)
     """When each kind of line was last logged."""
@@ -49,46 +58,67 @@ class FleetLog:
     def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
         self._now = now
         self._fleets: defaultdict[str, _Logged] = defaultdict(_Logged)
+        self._delayed: dict[str, Mapping[str, Any]] = {}
+        """The latest summary of each fleet for which the limits have put a line off."""
         self._line_times = deque([-math.inf] * MAX_LINES, maxlen=MAX_LINES)
 
     def update(self, summaries: Iterable[Mapping[str, Any]]) -> None:
+        """Log what is new in these summaries, and the lines that had to wait."""
+
         def last_line(summary: Mapping[str, Any]) -> float:
             return max(self._fleets[summary["fleet"]].times.values(), default=-math.inf)
 
-        for summary in sorted(summaries, key=last_line):  # The longest wait goes first.
+        latest, self._delayed = self._delayed | {each["fleet"]: each for each in summaries}, {}
+        for summary in sorted(latest.values(), key=last_line):  # The longest wait goes first.
             self._update(summary, self._fleets[summary["fleet"]])
 
     def _update(self, summary: Mapping[str, Any], logged: _Logged) -> None:
         fleet, starved = summary["fleet"], summary["starved"]
         if logged.servers is None:
             logged.servers = summary.get("configured_servers", summary["servers"])
-        if (servers := summary["servers"]) != logged.servers and self._may_log(logged, "pool"):
+        if (servers := summary["servers"]) != logged.servers and self._may_log(summary, "pool"):
             level = logging.WARNING if servers < logged.servers else logging.INFO
             log.log(level, "Fleet %r: the pool went from %d to %d.", fleet, logged.servers, servers)
             logged.servers = servers
         for key, (level, warning, end) in _FAULTS.items():
-            if summary[key] != logged.faults.get(key, {}) and self._may_log(logged, key):
-                logged.faults[key] = summary[key]
+            fault = summary.get(key) or None
+            if fault != logged.faults.get(key) and self._may_log(summary, key):
+                logged.faults[key] = fault
                 text = warning(summary)
                 log.log(level if text else logging.INFO, "Fleet %r: %s", fleet, text or end)
         new = [node for node in starved if node not in logged.starved]
-        if new and self._may_log(logged, "starved"):
+        if new and self._may_log(summary, "starved"):
             logged.starved.update(new)
             line = f"Fleet {fleet!r}: starved, with requests and no server: {listed(new)}."
             advice = zero_weight_warning(summary, new) or "See `steadyfleet status`."
             log.warning("%s %s", line, advice)
         ended = logged.starved.difference(starved)
-        if ended and self._may_log(logged, "ended"):
+        if ended and self._may_log(summary, "ended"):
             logged.starved -= ended
             log.info("Fleet %r: no longer starved: %s.", fleet, listed(sorted(ended)))
-        if summary["expired"] > logged.expired and self._may_log(logged, "expired"):
+        if summary["expired"] > logged.expired and self._may_log(summary, "expired"):
             logged.expired = summary["expired"]
             log.warning("Fleet %r: %s", fleet, expiry_warning(summary))
+        self._compare_names(summary, logged)
 
-    def _may_log(self, logged: _Logged, kind: str) -> bool:
+    def _compare_names(self, summary: Mapping[str, Any], logged: _Logged) -> None:
+        """Warn of names that look alike. This is slow, so it waits for new names and a minute."""
+        (checked_at, count), names, now = logged.names_checked, summary["demand"], self._now()
+        if len(names) == count:
+            return
+        if now - checked_at < REPEAT_SECONDS:
+            self._delayed[summary["fleet"]] = summary
+        elif (text := similar_names_warning(names)) in ("", logged.similar_names):
+            logged.names_checked = now, len(names)
+        elif self._may_log(summary, "names"):
+            logged.names_checked, logged.similar_names = (now, len(names)), text
+            log.warning("Fleet %r: %s", summary["fleet"], text)
+
+    def _may_log(self, summary: Mapping[str, Any], kind: str) -> bool:
         """True if the limits allow a line of this kind now. The line then counts against them."""
-        now = self._now()
+        now, logged = self._now(), self._fleets[summary["fleet"]]
         if now - max(logged.times.get(kind, -math.inf), self._line_times[0]) < REPEAT_SECONDS:
+            self._delayed[summary["fleet"]] = summary
             return False
         logged.times[kind] = now
         self._line_times.append(now)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 
 from prometheus_client import Histogram
 
+from steadyfleet_pipeline.kafka.clock import KafkaClock
 from steadyfleet_pipeline.live.monitor.clock_offsets import ClockOffsets
-from steadyfleet_pipeline.live.records import FleetReport
+from steadyfleet_pipeline.live.records import Checkpoint, FleetReport
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +21,8 @@ _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30,
 
 @dataclass(slots=True)
 class StageHealth:
+    """Whether intake, or the placer, is ready and makes progress."""
+
     progress_at: float = field(default_factory=time.monotonic)
     """When the stage last finished some work, or heard from the broker that there was none."""
     blocked_at: float = 0
@@ -31,14 +34,19 @@ class StageHealth:
 
 @dataclass(slots=True)
 class PartitionHealth:
+    """What one journal partition has last committed, and how far behind it is."""
+
     reports: dict[str, FleetReport] = field(default_factory=dict)
     lag: int = 0
-    held: int = 0
+    waiting_requests: int = 0
     snapshot_at: float | None = None
     snapshot_bytes: int = 0
+    checkpoint: Checkpoint | None = None
 
 
 class Health:
+    """All that one worker's HTTP pages show."""
+
     def __init__(self, stall_seconds: float, broker: str = "", row_span: int = 0) -> None:
         self.intake, self.placer = StageHealth(), StageHealth()
         self.stages = {"intake": self.intake, "placer": self.placer}
@@ -46,6 +54,7 @@ class Health:
         self.settings_accepted = False
         self.input_lag: dict[tuple[str, int], int] = {}
         self.partitions: dict[int, PartitionHealth] = {}
+        self.clock = KafkaClock()
         self.clocks = ClockOffsets(row_span)
         self.lost_records = 0
         self.uncopied_records = 0
@@ -72,7 +81,9 @@ class Health:
     def reports(self) -> dict[str, FleetReport]:
         """The fleets that this worker decides for."""
         return {
-            n: report for each in self.partitions.values() for n, report in each.reports.items()
+            name: report.as_of(partition.checkpoint)
+            for partition in self.partitions.values()
+            for name, report in partition.reports.items()
         }
 
     def unhealthy(self) -> str | None:

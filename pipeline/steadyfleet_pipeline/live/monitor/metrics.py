@@ -14,6 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from steadyfleet.internal import Reason
+from steadyfleet_pipeline.driver.ledger import REPEAT
 from steadyfleet_pipeline.live.monitor.health import Health
 from steadyfleet_pipeline.live.records import FleetReport
 
@@ -110,6 +111,7 @@ class _Collector(Collector):
         # A series that starts at 0 lets rate() see its first step.
         for name, text, key, zeros in (
             ("rejected_total", "Records that could not be counted.", "rejections", ["bad_json"]),
+            ("left_out_total", "Events that were no demand.", "left_out", [REPEAT]),
             ("moves_total", "Moves.", "moves_by_reason", get_args(Reason)),
         ):
             counts = (
@@ -129,6 +131,11 @@ class _Collector(Collector):
                 "settings_differ",
                 "1 if a fleet of this worker runs on other settings than the worker's own.",
                 any(map(self._differs, reports.values())),
+            ),
+            (
+                "worker_clock_offset_seconds",
+                "This machine's clock less Kafka's, by which the worker goes.",
+                health.clock.machine_error() / 1000,
             ),
             ("lost_records_total", "Records deleted before they were read.", health.lost_records),
             (
@@ -162,7 +169,7 @@ class _Collector(Collector):
             (
                 "held_requests",
                 "Requests that wait for a slower input partition.",
-                {n: s.held for n, s in partitions.items()},
+                {n: s.waiting_requests for n, s in partitions.items()},
             ),
             (
                 "snapshot_age_seconds",

@@ -9,7 +9,7 @@ from steadyfleet_pipeline.live.config import WorkerConfig
 from steadyfleet_pipeline.live.monitor.alarm import RejectionAlarm
 from steadyfleet_pipeline.live.monitor.fleet_log import FleetLog
 from steadyfleet_pipeline.live.monitor.health import Health, PartitionHealth
-from steadyfleet_pipeline.live.records import FleetReport
+from steadyfleet_pipeline.live.records import Checkpoint, FleetReport
 from steadyfleet_pipeline.output.text import settings_line
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ class PartitionMonitor:
         self.restored = False
         self.progress_at = worker.placer.progress_at
         self._config, self._worker = config, worker
-        self._committed_offset, self._warned_at = -1, 0.0
+        self._warned_at = 0.0
         self._fleet_log = FleetLog()
         self._alarm = RejectionAlarm(
             "They came too late for the demand, or past a limit. See docs/pipeline.md."
@@ -42,21 +42,25 @@ class PartitionMonitor:
     def on_restored_empty(self) -> None:
         self.restored = True
 
-    def on_processed(self, held: int) -> None:
-        self.health.held = held
+    def on_processed(self, waiting: int, needs_commit: bool) -> None:
+        self.health.waiting_requests = waiting
+        if not needs_commit:
+            self.progress_at = time.monotonic()
 
     def on_committed(
         self,
-        offset: int,
+        checkpoint: Checkpoint,
         reports: dict[str, FleetReport],
         snapshot_bytes: int | None,
         read_at: int | None,
     ) -> None:
         health = self.health
-        if offset != self._committed_offset:
-            self._committed_offset, self.progress_at = offset, time.monotonic()
+        if health.checkpoint is None or checkpoint.offset != health.checkpoint.offset:
+            self.progress_at = time.monotonic()
         if read_at:
-            self._worker.latency.observe(max(0, time.time() - read_at / 1000))
+            self._worker.latency.observe(
+                max(0, self._config.connection.clock.now() - read_at) / 1000
+            )
         if snapshot_bytes is not None:
             health.snapshot_at, health.snapshot_bytes = time.monotonic(), snapshot_bytes
         self._log_settings(reports)
@@ -66,7 +70,8 @@ class PartitionMonitor:
             rejected = {reason: new[reason] for reason in _REJECTED_BY_PLACER if new[reason]}
             self._alarm.count(now["requests"] - before["requests"], rejected)
         self._fleet_log.update(report.summary for report in reports.values())
-        health.reports, self.restored = health.reports | reports, True
+        health.checkpoint, health.reports = checkpoint, health.reports | reports
+        self.restored = True
 
     def update(self, lag: int, waits_for_input: bool) -> None:
         self.health.lag = lag

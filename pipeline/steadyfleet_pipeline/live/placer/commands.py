@@ -1,13 +1,14 @@
 """What an operator's command, or a starting worker's settings, do to one fleet."""
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from steadyfleet import Fleet, Move
-from steadyfleet.internal import DAY, MAX_SERVERS, revised
+from steadyfleet.internal import DAY, MAX_SERVERS, revised, rule_in_effect
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.records import Head
 from steadyfleet_pipeline.live.storage.journal import Action, Command
@@ -50,6 +51,8 @@ class CommandState(Struct):
     """By the command that the timer gives when it ends, and then by node."""
     ready: dict[str, int] | None = None
     ready_at: int = 0
+    adopted: list[str] = []
+    """The nodes of the last adopted placement, until the fleet resumes."""
 
     def ends_at(self, action: _Ending) -> dict[str, int]:
         return {node: timer.ends_at for node, timer in self.timers.get(action, {}).items()}
@@ -67,11 +70,26 @@ class CommandState(Struct):
         return record
 
 
+def without_aliases(fleet: Fleet, command: Command) -> Command:
+    """The command, with each alias replaced by the name of its node."""
+    named, placement = rule_in_effect(fleet).node_named, Counter[str]()
+    for name, servers in (command.placement or {}).items():
+        placement[named(name)] += servers
+    return structs.replace(
+        command,
+        node=named(command.node),
+        placement=command.placement and dict(placement),
+        names=command.names and list(map(named, command.names)),
+    )
+
+
 def execute(fleet: Fleet, state: CommandState, command: Command) -> list[Move]:
     """Carry a command out. Raises ValueError with the reason, and then changes nothing."""
     moves = _change_fleet(fleet, command)
     if command.action == "ready":
         state.ready, state.ready_at = command.placement, command.wall
+    elif command.action in ("adopt", "resume"):
+        state.adopted = sorted(command.placement or ())
     elif command.action in _ENDINGS:
         timers = state.timers.setdefault(_ENDINGS[command.action], {})
         timers.pop(command.node, None)

@@ -21,6 +21,8 @@ class Compute(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class ProcessorContext:
+    """The worker's settings and services that a processor uses."""
+
     costs: Costs
     compute: Compute
     retention_seconds: float

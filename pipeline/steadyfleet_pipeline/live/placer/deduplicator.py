@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from steadyfleet_pipeline.live.storage.journal import RequestRange
 
@@ -13,7 +13,9 @@ MAX_GAP_MS = 5000
 
 
 class SourceOffsets(Struct):
-    next_offsets: dict[str, int] = field(default={}, name="marks")
+    """Which offsets of one input partition have been counted."""
+
+    next_offsets: dict[str, int] = {}
     """The first offset not yet counted, by `Position.log`, oldest first. That key is the input
     topic's id, and changes when the topic is recreated or truncated."""
     may_skip: bool = False

@@ -9,7 +9,7 @@ from steadyfleet_pipeline.live.placer.context import ProcessorContext
 from steadyfleet_pipeline.live.placer.recovery import LOSS_CONSEQUENCE, RecoveryManager
 from steadyfleet_pipeline.live.placer.state import Changes
 from steadyfleet_pipeline.live.placer.transaction import Transaction, TransactionBuilder
-from steadyfleet_pipeline.live.records import FleetReport
+from steadyfleet_pipeline.live.records import Checkpoint, FleetReport
 from steadyfleet_pipeline.live.storage.log import LogReader, StoredRecord, TransactionalWriter
 
 log = logging.getLogger(__name__)
@@ -17,29 +17,35 @@ log = logging.getLogger(__name__)
 MAX_ENTRIES = 64
 PROCESS_SECONDS = 0.1
 """A fetch takes about as many entries as can be processed in this time, so that commits go on."""
-HELD_WARNING_SECONDS = 30
+BUSY_WAIT_SECONDS, IDLE_WAIT_SECONDS = 0.1, 2.5
+"""How long a fetch waits for records, with and without changes that are not yet published."""
+WAITING_WARNING_SECONDS = 30
 
 
 class JournalFeed(Protocol):
+    """Where a processor gets its partition's new records."""
+
     def seek(self, offset: int) -> None:
         """Start to deliver the journal's records from this offset."""
 
-    async def fetch(self, limit: int) -> Sequence[StoredRecord] | None:
-        """The next records, or none after a short wait. Returns None when it is time to stop."""
+    async def fetch(self, limit: int, seconds: float) -> Sequence[StoredRecord] | None:
+        """The next records, or none after `seconds`. Returns None when it is time to stop."""
 
 
 class ProcessorListener(Protocol):
+    """What a processor tells the health checks, the metrics and the log."""
+
     def on_restore_progress(self) -> None: ...
 
     def on_restored_empty(self) -> None:
         """The partition has no fleet, so no commit follows the restore."""
 
-    def on_processed(self, held: int) -> None:
-        """`held` requests are waiting for a slower input partition."""
+    def on_processed(self, waiting: int, needs_commit: bool) -> None:
+        """`waiting` requests wait for a slower input partition."""
 
     def on_committed(
         self,
-        offset: int,
+        checkpoint: Checkpoint,
         reports: dict[str, FleetReport],
         snapshot_bytes: int | None,
         read_at: int | None,
@@ -47,7 +53,7 @@ class ProcessorListener(Protocol):
 
 
 class PartitionProcessor:
-    """After any error, discard the processor and run a new one."""
+    """Decides for one journal partition's fleets. After any error, run a new processor."""
 
     def __init__(
         self,
@@ -64,7 +70,7 @@ class PartitionProcessor:
     async def run(self, feed: JournalFeed) -> None:
         await self.restore()
         feed.seek(self.state.offset)
-        while (records := await feed.fetch(self._fetch_limit)) is not None:
+        while (records := await feed.fetch(self._fetch_limit, self._wait_seconds())) is not None:
             await self.process(records)
             if self._transactions.is_due():
                 await self.commit()
@@ -103,7 +109,7 @@ class PartitionProcessor:
             self._fetch_limit = min(2 * self._fetch_limit, MAX_ENTRIES)
         else:
             self._fetch_limit = max(1, len(records) // 2)
-        self._warn_if_held()
+        self._warn_if_waiting()
 
     async def commit(self, with_snapshot: bool = False) -> Transaction:
         """Publish all that has been processed. This is the pipeline's one commit order.
@@ -135,31 +141,34 @@ class PartitionProcessor:
         await self._writer.commit()  # 5
         self._warn_about(transaction.changes)
         self._listener.on_committed(
-            transaction.offset,
+            transaction.checkpoint,
             transaction.reports,
             transaction.snapshot_bytes,
             transaction.changes.read_at,
         )
         return transaction
 
+    def _wait_seconds(self) -> float:
+        return BUSY_WAIT_SECONDS if self._transactions.has_changes() else IDLE_WAIT_SECONDS
+
     def _process_and_time(self, records: Sequence[StoredRecord]) -> float:
         began = self._context.now()
         self.state.process(records)
         return self._context.since(began)
 
-    def _warn_if_held(self) -> None:
+    def _warn_if_waiting(self) -> None:
         watermarks = self.state.watermarks.values()
-        held = sum(each.held for each in watermarks)
-        self._listener.on_processed(held)
-        overdue = self._context.since(self._released_at) > HELD_WARNING_SECONDS
-        if not held or self.state.changes.counted:
+        waiting = sum(each.waiting for each in watermarks)
+        self._listener.on_processed(waiting, self._transactions.has_changes())
+        overdue = self._context.since(self._released_at) > WAITING_WARNING_SECONDS
+        if not waiting or self.state.changes.counted:
             self._released_at = self._context.now()
         elif overdue:
             self._released_at = self._context.now()
             log.warning(
                 "%d requests are waiting for %s. Check that a worker reads it, that no transaction"
                 " is open on it, and that its times move on.",
-                held,
+                waiting,
                 ", ".join(filter(None, (each.slowest() for each in watermarks))),
             )
 

@@ -1,28 +1,33 @@
 """Building the two documents that describe a fleet on the heads topic."""
 
 from collections import defaultdict
-
-from msgspec import structs
+from typing import Any
 
 from steadyfleet import Summary
-from steadyfleet.internal import Rule, clock_of, reported_pool, rule_of
-from steadyfleet_pipeline.live.placer.state import PartitionState
+from steadyfleet.internal import MAX_SERVERS, Rule, reported_pool, rule_of
+from steadyfleet_pipeline.live.placer.state import FleetOrigin, PartitionState
 from steadyfleet_pipeline.live.records import FleetReport, Head, NodeSettings
-from steadyfleet_pipeline.output.records import iso
+from steadyfleet_pipeline.prometheus.names import no_shared_name
 
 
 def head_of(
     state: PartitionState, report: FleetReport, moves_by_reason: dict[str, int], wall: int
 ) -> Head:
-    """`report` may be older than the latest move, but not than the latest command."""
+    """A fleet's head. `report` may be older than the latest move, but not the latest command."""
     controls = report.summary
     fleet, origin = state.fleets[controls["fleet"]], state.origins[controls["fleet"]]
     rule, placement = rule_of(fleet.settings), fleet.placement
     nodes = {
-        name: NodeSettings(node.size, float(node.priority), node.min)
+        name: NodeSettings(
+            node.size,
+            float(node.priority),
+            node.min,
+            node.max if node.max < MAX_SERVERS else None,
+            node.move_time_ms,
+        )
         for name, node in rule.nodes.items()
     }
-    types = {"size": int, "priority": float, "min": int}
+    types = {"size": int, "priority": float, "min": int, "max": int, "move_time_ms": int}
     return Head(
         fleet=fleet.name,
         seq=fleet.moves,
@@ -35,12 +40,14 @@ def head_of(
         restricted=origin.restricted,
         moves_by_reason=moves_by_reason,
         written=wall,
-        sizes={node: size for node, size in fleet.sizes.items() if node in placement},
+        sizes={node: size for node in placement if (size := _size(node, controls, rule)) != 1},
         nodes=nodes,
         patterns=[
             (pattern, {key: kind(table[key]) for key, kind in types.items() if key in table})
             for pattern, table in rule.patterns.items()
         ],
+        move_time_ms=rule.default.move_time_ms,
+        aliases=rule.aliases,
         pool=reported_pool(fleet),
         held=controls["held"],
         held_until=origin.commands.ends_at("unhold"),
@@ -51,12 +58,15 @@ def head_of(
 
 
 def report_of(state: PartitionState, name: str, weight_field: str, wall: int) -> FleetReport:
+    """A fleet's figures now. `weight_field` names the unit of its weights."""
     settings = state.fleets[name].settings
     rule = rule_of(settings)
     summary, record, units = state.fleet_set.describe(name, weight_field)
     record |= state.origins[name].commands.record()
     if summary.servers != rule.servers:
         record["configured_servers"] = rule.servers
+    if mismatch := _name_mismatch(summary, state.origins[name]):
+        record["name_mismatch"] = mismatch
     return FleetReport(
         summary=record,
         settings=settings.to_dict(),
@@ -71,11 +81,22 @@ def report_of(state: PartitionState, name: str, weight_field: str, wall: int) ->
     )
 
 
-def renewed(report: FleetReport, state: PartitionState, wall: int) -> FleetReport:
-    """The report of a fleet in which only the clock has changed since."""
-    now = clock_of(state.fleets[report.summary["fleet"]])
-    summary = report.summary | {"time": iso(now)}
-    return structs.replace(report, summary=summary, clock=now, written=wall)
+def _name_mismatch(summary: Summary, origin: FleetOrigin) -> str | None:
+    """A warning if no request is for any of the nodes that are known to run."""
+    workloads = {
+        *(origin.commands.ready or ()),
+        *origin.commands.adopted,
+        *(origin.restricted or ()),
+    }
+    if not workloads:
+        return None
+    requested = {*summary.starved, *(node for node, y in summary.demand.items() if y)}
+    return no_shared_name("the requests", requested, "the workloads", workloads)
+
+
+def _size(node: str, summary: dict[str, Any], rule: Rule) -> int:
+    """Matching a name against the patterns is slow, so it is done only for the newest nodes."""
+    return summary["sizes"].get(node, 1) if node in summary["demand"] else rule.node(node).size
 
 
 def _capacity(summary: Summary, rule: Rule) -> float | None:

@@ -13,7 +13,6 @@ from steadyfleet_pipeline.live.storage.log import StoredRecord
 
 MAX_WAITING = 64
 """With this many records in the queue, the consumer pauses the partition."""
-WAIT_SECONDS = 0.1
 
 
 class PartitionRevoked(Exception):
@@ -43,11 +42,11 @@ class RecordQueue:
         self.reset(offset)
         self._changed.set()  # The first fetch returns at once, so the restored state is committed.
 
-    async def fetch(self, limit: int) -> Sequence[StoredRecord] | None:
+    async def fetch(self, limit: int, seconds: float) -> Sequence[StoredRecord] | None:
         if not self._records and not self.closed:
             self._on_busy(self.partition, False)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(WAIT_SECONDS):
+                async with asyncio.timeout(seconds):
                     await self._changed.wait()
         self._changed.clear()
         if self.revoked:

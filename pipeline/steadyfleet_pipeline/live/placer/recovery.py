@@ -126,7 +126,7 @@ class RecoveryManager:
             await self._context.compute(partial(self._match_heads, state, checkpoint, documents))
             await self._find_moves_after(checkpoint, state)
         else:
-            checkpoint = Checkpoint(offset=0, fleets=[], inputs={}, period=-1)
+            checkpoint = Checkpoint(offset=0, fleets=[], inputs={}, period=-1, decision_version=0)
         if checkpoint.decision_version != DECISION_VERSION or checkpoint.upgraded_at > state.offset:
             checkpoint.decision_version, checkpoint.upgraded_at = DECISION_VERSION, state.offset
             self.needs_snapshot = True

@@ -11,9 +11,9 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener, TopicPartition, errors
 
 from steadyfleet_pipeline.event_time.watermarks import source_name
-from steadyfleet_pipeline.kafka.aiokafka_internals import raise_group_errors
 from steadyfleet_pipeline.kafka.clients import (
     GROUP_OPTIONS,
+    IDLE_FETCH_MS,
     TIMEOUT_SECONDS,
     client_cancellation_as_error,
     is_transient,
@@ -26,7 +26,7 @@ from steadyfleet_pipeline.live.placer.context import ProcessorContext
 from steadyfleet_pipeline.live.placer.processor import MAX_ENTRIES, PartitionProcessor
 from steadyfleet_pipeline.live.placer.record_queue import PartitionRevoked, RecordQueue
 from steadyfleet_pipeline.live.placer.recovery import Superseded
-from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter
+from steadyfleet_pipeline.live.storage.kafka import KafkaReader, KafkaWriter, clock_setter
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +37,8 @@ GROUP_OFFSET_SECONDS = 5
 
 
 class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
+    """After any error, `run` may be called again, and restores the partitions anew."""
+
     def __init__(self, config: WorkerConfig, context: ProcessorContext, health: Health) -> None:
         self.stopping = False
         self.idle = asyncio.Event()
@@ -82,6 +84,7 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         self._rebalancing = True
         for queue in self._queues.values():
             queue.assigned = False
+        self._report_health()
 
     def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
         if self._task_group is None:
@@ -114,13 +117,12 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         stop_at, checked_at = None, 0.0
         async with asyncio.timeout(TIMEOUT_SECONDS) as timeout:
             while True:
-                if self._rebalancing:
-                    raise_group_errors(consumer)
-                    await asyncio.sleep(0.005)
-                else:
-                    found = await consumer.getmany(timeout_ms=50, max_records=MAX_ENTRIES)
-                    for partition in found.keys() & self._queues.keys():
-                        self._queues[partition].add(found[partition])
+                # While nothing is about to change, an idle worker has no reason to wake often.
+                is_steady = not (self.stopping or self._health.placer.waiting)
+                wait = IDLE_FETCH_MS if is_steady else 50
+                found = await consumer.getmany(timeout_ms=wait, max_records=MAX_ENTRIES)
+                for partition in found.keys() & self._queues.keys():
+                    self._queues[partition].add(found[partition])
                 if loop.time() - checked_at < CHECK_SECONDS:
                     continue
                 checked_at, queues = loop.time(), self._queues.values()
@@ -137,7 +139,8 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         connection, topics, delay = self._config.connection, self._config.topics, 0.1
         name, number = source_name(*queue.partition), queue.partition.partition
         while not queue.closed:
-            reader = KafkaReader(connection, topics, number)
+            # The reader first reads the marker of the writer's fence.
+            reader = KafkaReader(connection, topics, number, clock_setter(connection, topics))
             writer = KafkaWriter(
                 connection, topics, number, partial(self._confirm, queue.partition)
             )

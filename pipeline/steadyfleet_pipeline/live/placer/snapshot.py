@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct, convert, field, to_builtins
 
 from steadyfleet import Fleet, SettingsError, SnapshotError
+from steadyfleet_pipeline.driver.ledger import Ledger
 from steadyfleet_pipeline.driver.totals import WeightTotals
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.event_time.merge import MergeQueue
@@ -28,12 +29,13 @@ LATEST = ("snapshot", "latest")
 class _SavedFleet(FleetOrigin):
     rejected: dict[str, int] = field(default_factory=dict)
     weights: WeightTotals = field(default_factory=WeightTotals)
+    ledger: Ledger = field(default_factory=Ledger)
 
 
 class _SavedInput(Struct):
     sources: dict[str, dict[str, Any]]
     """The fields of `SourceOffsets` and of `SourceTime` together."""
-    lag: EventTimeLag = field(name="pace")
+    lag: EventTimeLag
     topics: dict[str, tuple[int, int]]
     queues: list[tuple[str, int, int, int, RequestColumns]]
     """Each queue's source, bound, first key, last key and rows."""
@@ -45,7 +47,7 @@ class _SavedInput(Struct):
 class _Saved(Struct):
     offset: int
     fleets: dict[str, tuple[_SavedFleet, SettingsDict, bytes]]
-    inputs: dict[str, _SavedInput] = field(name="lanes")
+    inputs: dict[str, _SavedInput]
     templates: dict[str, SettingsDict]
     answered: list[str]
 
@@ -58,6 +60,7 @@ def save(state: PartitionState) -> bytes:
                 **msgspec.structs.asdict(state.origins[name]),
                 rejected=rejected[name],
                 weights=weights[name],
+                ledger=state.fleet_set.ledgers[name],
             ),
             fleet.settings.to_dict(),
             bytes(cramjam.zstd.compress(fleet.snapshot(), level=1)),
@@ -81,6 +84,7 @@ def load(data: bytes, costs: Costs) -> PartitionState:
             state.fleet_set.add(Fleet.restore(bytes(cramjam.zstd.decompress(packed)), costs))
             state.fleet_set.rejected[name] = Counter(about.rejected)
             state.fleet_set.weights[name] = about.weights
+            state.fleet_set.ledgers[name] = about.ledger
             state.origins[name] = FleetOrigin(
                 about.input_group, about.started_with, about.restricted, about.commands
             )

@@ -38,7 +38,7 @@ MAX_REPLY_MOVES = 20
 class FleetOrigin(msgspec.Struct):
     """Where a fleet's requests, settings and restriction come from."""
 
-    input_group: str = msgspec.field(name="reader")
+    input_group: str
     started_with: SettingsDict | None
     """The settings of the last worker to start. None if the fleet was made from a template."""
     restricted: list[str] | None = None
@@ -149,6 +149,10 @@ class PartitionState:
         self.changes.offsets += max(1, entry.end - start)
         for reason, offsets in entry.rejected.items():
             self._reject(entry.default_fleet, reason, sum(offset >= start for offset in offsets))
+        for reason, events in entry.left_out.items():
+            if name := self._fleet_that_counts(entry.default_fleet):
+                ids = (id_ for offset, id_ in events if offset >= start)
+                self.fleet_set.ledgers[name].leave_out(reason, ids)
         batch = batch if start < entry.end else empty()
         batch = self._with_fleets(entry, batch.take(slice(batch.origins.searchsorted(start), None)))
         row_span = 0
@@ -234,7 +238,6 @@ class PartitionState:
     def _answer(self, entry: SettingsUpdate | Command) -> None:
         if entry.id in self.answered:
             return
-        self.answered = [*self.answered[1 - MAX_REMEMBERED_IDS :], entry.id]
         self._feed()
         before, reply = len(self.changes.moves), Reply(id=entry.id)
         previewed: list[Move] = []
@@ -243,12 +246,18 @@ class PartitionState:
                 self._update_settings(entry)
             elif entry.fleet not in self.fleets:
                 raise ValueError(f"there is no fleet {entry.fleet!r}.")
-            elif entry.dry_run:
-                previewed, reply.changed = commands.preview(self.fleets[entry.fleet], entry)
             else:
-                self._command(entry)
+                fleet = self.fleets[entry.fleet]
+                command = commands.without_aliases(fleet, entry)
+                if command.dry_run:
+                    previewed, reply.changed = commands.preview(fleet, command)
+                else:
+                    self._command(command)
         except ValueError as error:
             reply.refusal = str(error)
+        if not entry.id:
+            return
+        self.answered = [*self.answered[1 - MAX_REMEMBERED_IDS :], entry.id]
         moves = previewed or self.changes.moves[before:]
         reply.moves, reply.first_moves = len(moves), list(map(move_record, moves[:MAX_REPLY_MOVES]))
         self.changes.replies.append(reply)
@@ -299,11 +308,14 @@ class PartitionState:
             self.templates[group] = update.template
 
     def _reject(self, name: str, reason: str, count: int) -> None:
-        # The default fleet may be in another partition. The count must still show somewhere.
-        name = name if name in self.fleets else next(iter(self.fleets), "")
-        if count and name:
+        if count and (name := self._fleet_that_counts(name)):
             self.fleet_set.rejected[name][reason] += count
+
+    def _fleet_that_counts(self, default: str) -> str:
+        """The fleet that counts unused records. The default fleet may be in another partition."""
+        if name := default if default in self.fleets else next(iter(self.fleets), ""):
             self.changes.counted.add(name)
+        return name
 
     def _settings(self, name: str, settings: SettingsDict) -> Settings:
         commands.require_costs(name, settings, self._costs)

@@ -11,6 +11,7 @@ from typing import TypeVar
 import msgspec
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.storage import migrations
 from steadyfleet_pipeline.live.storage.journal import MAX_BYTES
 from steadyfleet_pipeline.live.storage.log import (
     Log,
@@ -20,8 +21,12 @@ from steadyfleet_pipeline.live.storage.log import (
     read_backwards,
 )
 
-VERSION = 1
 HEADER = "steadyfleet"
+_MIGRATIONS = {
+    "checkpoint": [migrations.checkpoint_from_version_1],
+    "snapshot": [migrations.snapshot_from_version_1],
+}
+"""By kind of document, the steps from version 1 to the present version. Other kinds are at 1."""
 
 DocumentKey = tuple[str, str]
 """A document's kind and name."""
@@ -34,7 +39,7 @@ class DamagedDocument(Failure):
 
 def to_chunks(log: Log, kind: str, name: str, data: bytes) -> Iterator[OutgoingRecord]:
     starts = range(0, len(data), MAX_BYTES)
-    headers = [(HEADER, b"%d %d %d" % (VERSION, len(starts), zlib.crc32(data)))]
+    headers = [(HEADER, b"%d %d %d" % (_version_of(kind), len(starts), zlib.crc32(data)))]
     for index, start in enumerate(starts):
         key = f"{kind}/{index}/{name}".encode()
         yield OutgoingRecord(log, key, data[start : start + MAX_BYTES], headers)
@@ -66,13 +71,14 @@ class ChunkAssembler:
         return 0 in self._chunks.get(name, ())
 
     def data(self, name: DocumentKey) -> bytes:
+        """The whole document, checked, and migrated to the present version of its kind."""
         chunks = self._chunks[name]
         what = f"the {name[0]} at offset {min(chunk.offset for chunk in chunks.values())}"
         version, count, checksum = _header(chunks[0]) if 0 in chunks else (0, 0, 0)
-        if version > VERSION:
+        if version > (present := _version_of(name[0])):
             raise Failure(
-                f"{what} is of version {version}, but this steadyfleet reads version {VERSION}."
-                " Upgrade steadyfleet."
+                f"{what} is of version {version}, but this steadyfleet reads up to version"
+                f" {present}. Upgrade steadyfleet."
             )
         if not 0 < count <= len(chunks) or any(index not in chunks for index in range(count)):
             raise DamagedDocument(
@@ -81,6 +87,11 @@ class ChunkAssembler:
         data = b"".join(chunks[index].value or b"" for index in range(count))
         if zlib.crc32(data) != checksum:
             raise DamagedDocument(f"{what} is damaged: its checksum is wrong")
+        try:
+            for migrate in _MIGRATIONS.get(name[0], [])[version - 1 :]:
+                data = migrate(data)
+        except migrations.ERRORS as error:
+            raise DamagedDocument(f"{what} is damaged: {error!r}") from None
         return data
 
     def get(self, name: DocumentKey, kind: type[Document]) -> Document | None:
@@ -108,6 +119,10 @@ async def read_latest(
         if whole and enough(documents):
             break
     return documents
+
+
+def _version_of(kind: str) -> int:
+    return 1 + len(_MIGRATIONS.get(kind, ()))
 
 
 def _header(record: StoredRecord) -> tuple[int, int, int]:

@@ -1,25 +1,26 @@
 """The journal's entries: a fleet's whole input. See docs/records.md."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.storage import migrations
 from steadyfleet_pipeline.reading.batch import Batch
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 900_000
 """The largest record in any of our topics. Kafka's default limit is 1 MiB."""
 _MAGIC = b"SFJ"
 _PREFIX = _MAGIC + bytes([VERSION])
 
-_Release1Action = Literal[
-    "pause", "resume", "drain", "undrain", "pin", "unpin", "resize", "adopt", "restrict", "set"
-]
-Action = Literal[_Release1Action, "ready", "pool", "hold", "unhold", "forget"]
+Action = Literal[
+    "pause", "resume", "drain", "undrain", "pin", "unpin", "hold", "unhold", "forget",
+    "resize", "pool", "ready", "adopt", "restrict", "set",
+]  # fmt: skip
 
 
 class DamagedEntry(Exception):
@@ -68,6 +69,8 @@ class RequestColumns(Struct, omit_defaults=True):
     weights: bytes | None = None
     times: IntColumn | None = None
     durations: IntColumn | None = None
+    outcomes: bytes | None = None
+    ids: bytes | None = None
 
     @classmethod
     def of(cls, batch: Batch) -> "RequestColumns":
@@ -82,6 +85,8 @@ class RequestColumns(Struct, omit_defaults=True):
             None if batch.weights is None else batch.weights.astype("<f8").tobytes(),
             None if batch.times is None else IntColumn.of(batch.times),
             None if batch.durations is None else IntColumn.of(batch.durations),
+            None if batch.outcomes is None else batch.outcomes.astype(np.uint8).tobytes(),
+            None if batch.ids is None else batch.ids.astype("<i8").tobytes(),
         )
 
     def batch(self) -> Batch:
@@ -111,13 +116,17 @@ class RequestColumns(Struct, omit_defaults=True):
             np.zeros(count, np.int32)
             if self.fleets is None
             else self.fleets.values(count).astype(np.int32),
+            outcomes=None
+            if self.outcomes is None
+            else np.frombuffer(self.outcomes, np.uint8, count),
+            ids=None if self.ids is None else np.frombuffer(self.ids, "<i8", count),
         )
 
 
-class RequestRange(Struct, tag="rows", kw_only=True, omit_defaults=True):
+class RequestRange(Struct, tag="requests", kw_only=True, omit_defaults=True):
     """The requests that one input partition holds for this journal partition's fleets."""
 
-    input_group: str = field(name="reader")
+    input_group: str
     """The `--fleet` of the workers that share the input topics."""
     source: str
     """The input partition."""
@@ -131,34 +140,36 @@ class RequestRange(Struct, tag="rows", kw_only=True, omit_defaults=True):
     """The wall time at which intake read the range."""
     resumed: bool = False
     """The first entry after an assignment. It may follow a gap, as when an offset was reset."""
-    requests: RequestColumns | None = field(default=None, name="table")
+    requests: RequestColumns | None = None
     rejected: dict[str, list[int]] = {}
     """The offsets of rejected records, by reason. They count against `default_fleet`."""
-    default_fleet: str = field(default="", name="keeper")
+    left_out: dict[str, list[tuple[int, int]]] = {}
+    """Likewise the events that were no demand, each as its offset and id."""
+    default_fleet: str = ""
 
 
-class Heartbeat(Struct, tag="beat", kw_only=True):
+class Heartbeat(Struct, tag="heartbeat", kw_only=True):
     """Says which input partitions exist, and which of one worker's partitions are idle."""
 
-    input_group: str = field(name="reader")
+    input_group: str
     wall: int
     topics: dict[str, int]
     """Each input topic's partition count."""
-    idle: list[tuple[str, str, int]] = field(name="quiet")
+    idle: list[tuple[str, str, int]]
     """Each idle source with its log and offset, which reveal a heartbeat that is out of date."""
-    stable: bool = field(name="steady")
+    stable: bool
     """Intake has been connected without a break for a while, so idleness means no demand."""
     caught_up: list[tuple[str, str, int]] = []
-    """Likewise the sources that have requests, but no backlog. Release 1 did not write these."""
+    """Likewise the sources that have requests, but no backlog."""
     backlogged: list[tuple[str, str, int]] = []
     """Likewise the worker's other sources. Their offsets reveal entries that the journal lacks."""
 
 
-class SettingsUpdate(Struct, tag="plan", kw_only=True):
+class SettingsUpdate(Struct, tag="settings", kw_only=True):
     """The settings that a worker was started with."""
 
     id: str
-    input_group: str = field(name="reader")
+    input_group: str
     fleets: dict[str, dict[str, Any]]
     template: dict[str, Any] | None = None
     """For fleets that `--fleet-field` names."""
@@ -171,6 +182,7 @@ class Command(Struct, tag="command", kw_only=True, omit_defaults=True):
     """A command from `ctl` or `apply`."""
 
     id: str
+    """Empty for a report, which gets no reply and does no harm if it is repeated."""
     fleet: str
     action: Action
     node: str = ""
@@ -188,22 +200,12 @@ class Command(Struct, tag="command", kw_only=True, omit_defaults=True):
     wall: int = 0
     """The sender's wall time."""
 
-    @property
-    def needs_release_2(self) -> bool:
-        return bool(self.duration or self.dry_run or self.action not in get_args(_Release1Action))
-
-
-class _Release2Command(Command, tag="command2", kw_only=True, omit_defaults=True):
-    """Release 1 ignores unknown fields, and would carry out a dry run. It skips an unknown tag."""
-
 
 Entry = RequestRange | Heartbeat | SettingsUpdate | Command
-_decoder: msgspec.msgpack.Decoder[Entry] = msgspec.msgpack.Decoder(Entry | _Release2Command)
+_decoder: msgspec.msgpack.Decoder[Entry] = msgspec.msgpack.Decoder(Entry)
 
 
 def encode(entry: Entry) -> bytes:
-    if isinstance(entry, Command) and entry.needs_release_2:
-        entry = _Release2Command(**msgspec.structs.asdict(entry))
     return _PREFIX + msgspec.msgpack.encode(entry)
 
 
@@ -211,12 +213,13 @@ def decode(value: bytes | None) -> Entry | None:
     """The entry that a record holds, or None if it is not a journal entry."""
     if not value or len(value) < len(_PREFIX) or not value.startswith(_MAGIC):
         return None
-    if not value.startswith(_PREFIX):
+    version, data = value[len(_MAGIC)], memoryview(value)[len(_PREFIX) :]
+    if version > VERSION:
         raise Failure(
-            f"the journal holds an entry of version {value[len(_MAGIC)]}, but this steadyfleet"
-            f" reads version {VERSION}. Upgrade steadyfleet."
+            f"the journal holds an entry of version {version}, but this steadyfleet reads up to"
+            f" version {VERSION}. Upgrade steadyfleet."
         )
     try:
-        return _decoder.decode(memoryview(value)[len(_PREFIX) :])
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return _decoder.decode(migrations.entry_from_version_1(data) if version == 1 else data)
+    except migrations.ERRORS:
         raise DamagedEntry from None

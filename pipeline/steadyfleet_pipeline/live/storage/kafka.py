@@ -6,12 +6,14 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
+from steadyfleet_pipeline.kafka.aiokafka_internals import MarkerListener
 from steadyfleet_pipeline.kafka.clients import (
     CLIENT_OPTIONS,
     PRODUCER_OPTIONS,
     TIMEOUT_SECONDS,
     close_client,
 )
+from steadyfleet_pipeline.kafka.clock import NO_TIMESTAMP
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.storage.log import Log, OutgoingRecord, StoredRecord
 from steadyfleet_pipeline.live.storage.topics import Topics
@@ -19,11 +21,28 @@ from steadyfleet_pipeline.live.storage.topics import Topics
 MAX_UNCONFIRMED_BYTES = 8 << 20
 
 
+def clock_setter(connection: Connection, topics: Topics) -> MarkerListener:
+    """Sets the connection's clock, for a consumer that knows the heads topic's end to be new."""
+
+    def on_marker(topic: str, broker_time: int) -> None:
+        if topic == topics.heads:
+            connection.clock.note(broker_time)
+
+    return on_marker
+
+
 class KafkaReader:
     """Reads one range at a time. It connects on first use."""
 
-    def __init__(self, connection: Connection, topics: Topics, partition: int) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        topics: Topics,
+        partition: int,
+        on_marker: MarkerListener | None = None,
+    ) -> None:
         self._connection, self._topics, self._partition = connection, topics, partition
+        self._on_marker = on_marker
         self._consumer: AIOKafkaConsumer | None = None
 
     async def close(self) -> None:
@@ -56,7 +75,10 @@ class KafkaReader:
     async def _at(self, log: Log) -> tuple[AIOKafkaConsumer, TopicPartition]:
         if self._consumer is None:
             self._consumer = self._connection.consumer(
-                auto_offset_reset="none", fetch_max_wait_ms=20, **CLIENT_OPTIONS
+                auto_offset_reset="none",
+                fetch_max_wait_ms=20,
+                on_marker=self._on_marker,
+                **CLIENT_OPTIONS,
             )
             await self._consumer.start()
         consumer, where = self._consumer, TopicPartition(self._topics[log], self._partition)
@@ -78,6 +100,7 @@ class KafkaWriter:
         confirm: Callable[[], Awaitable[None]],
     ) -> None:
         self._topics, self._partition, self._confirm = topics, partition, confirm
+        self._clock = connection.clock
         self._producer = connection.producer(
             transactional_id=f"{topics.group}.placer.{partition}", **PRODUCER_OPTIONS
         )
@@ -92,8 +115,10 @@ class KafkaWriter:
         async with asyncio.timeout(TIMEOUT_SECONDS):
             await self._producer.start()
             await self._producer.begin_transaction()
-            heads, partition = self._topics.heads, self._partition
-            stored = await self._producer.send_and_wait(heads, b"{}", b"fence/0/", partition)
+            # Kafka's time is known only from this transaction's marker on.
+            stored = await self._producer.send_and_wait(
+                self._topics.heads, b"{}", b"fence/0/", self._partition, NO_TIMESTAMP
+            )
             await self._producer.commit_transaction()
         return int(stored.offset)
 
@@ -101,13 +126,13 @@ class KafkaWriter:
         await self._producer.begin_transaction()
 
     async def send(self, records: Iterable[OutgoingRecord]) -> None:
-        sends, size = [], 0
+        sends, size, now = [], 0, self._clock.now()
         loop = asyncio.get_running_loop()
         async with asyncio.timeout(TIMEOUT_SECONDS) as timeout:
             for log, key, value, headers in records:
                 sends.append(
                     await self._producer.send(
-                        self._topics[log], value, key, self._partition, headers=list(headers)
+                        self._topics[log], value, key, self._partition, now, list(headers)
                     )
                 )
                 if (size := size + len(value)) > MAX_UNCONFIRMED_BYTES:
