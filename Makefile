@@ -5,10 +5,9 @@ BIN := $(VENV)/bin
 JOBS ?= 3
 # The embedded broker needs Java 17 or later: bring a runtime only where the machine has none.
 JAVA := $(shell java -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || echo ,java)
-
 COMPILE := $(BIN)/python build_support/steadyfleet_compile.py
 
-.PHONY: demo engine test lint bench soak dashboard
+.PHONY: demo engine test slow lint bench soak dashboard public
 
 # The demo also runs where the engine cannot be compiled.
 demo: $(VENV)/.product $(VENV)/.compiler
@@ -25,6 +24,10 @@ test: $(VENV)/.dev engine
 	$(BIN)/python -m compileall -q core pipeline
 	$(BIN)/pytest -n $(JOBS) --dist loadgroup --no-loadscope-reorder $(ARGS)
 
+# The tests that `make test` leaves out: faults, long traces and real installs.
+slow:
+	$(MAKE) test ARGS="--slow -m slow $(ARGS)"
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,6 +35,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy --strict
 
 bench: $(VENV)/.dev engine
+	$(BIN)/python -m compileall -q core pipeline
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 soak: $(VENV)/.dev engine
@@ -39,6 +43,10 @@ soak: $(VENV)/.dev engine
 
 dashboard: $(VENV)/.dev
 	$(BIN)/python deploy/grafana/generate.py
+
+# At a release: lists what the manual shows, which the next release must keep.
+public: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python tests/manual/test_public_names.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

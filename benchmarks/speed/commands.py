@@ -1,33 +1,19 @@
 """Whole commands on files, from the start of the process to its end."""
 
 import os
+import subprocess
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from benchmarks.speed import programs
-from benchmarks.speed.measure import Bench, report
+from benchmarks.speed.measure import Bench, report, report_memory, values
 from benchmarks.speed.traffic import Traffic, write_quiet
 
 _TRACES = Path(os.environ.get("TRACES", programs.ROOT.parent / "shared" / "data"))
-_BIKES = _TRACES / "bikeshare-2014.csv.gz"
+_BIKES = _TRACES.resolve() / "bikeshare-2014.csv.gz"
 _CAPACITY = "--capacity=4/1m"
 _DEADLINE = "--deadline=2m", "--move-time=30s"
-
-
-def weeks(bench: Bench) -> None:
-    _quiet(bench, "three quiet weeks", _three_weeks(bench, 30), 40)
-
-
-def year(bench: Bench) -> None:
-    path = write_quiet(bench.folder, bench.size(10_000), 365 * bench.scale, 30)
-    _quiet(replace(bench, rounds=1), "a quiet year", path, 40)
-
-
-def small_pool(bench: Bench) -> None:
-    """Fewer servers than nodes, so many requests wake a node. Release 1 woke none."""
-    _quiet(replace(bench, rounds=1), "three quiet weeks", _three_weeks(bench, 30), 16)
 
 
 def bikes(bench: Bench) -> None:
@@ -35,57 +21,53 @@ def bikes(bench: Bench) -> None:
         print(f"Skipped the bike-share year: {_BIKES.name} is not in TRACES.", file=sys.stderr)
         return
     flags = "--node-field=station", "--time-field=start_time", "--servers=40", "--capacity=4/1h"
-    _against_release_1(bench, "`replay`, the bike-share year", 3, "replay", _BIKES, *flags)
+    _against_release_2(bench, "`replay`, the bike-share year", 5, "replay", _BIKES, *flags)
+
+
+def weeks(bench: Bench) -> None:
+    """Fewer servers than nodes, so many requests wake a node."""
+    path, traffic = _quiet(bench, 21, 30)
+    words, work = ("replay", path, _CAPACITY, "--servers=16"), f"`replay`, {traffic}, 16 servers"
+    _against_release_2(bench, work, 5, *words)
+    _against_release_2(bench, f"{work}, with a deadline", 5, *words, *_DEADLINE)
 
 
 def compare(bench: Bench) -> None:
-    path, page = _three_weeks(bench, 30), bench.folder / "report.html"
-    flags = "replay", path, _CAPACITY, "--servers=40", *_DEADLINE
-    plain = partial(bench.seconds, *programs.ours(), *flags)
-    replace(bench, rounds=1).against(
-        "`--compare --report`, three quiet weeks, with a deadline / the plain replay",
-        partial(plain, "--compare", "--report", page),
-        plain,
-        "s",
-        most=8,
-    )
+    path, traffic = _quiet(bench, 21, 30)
+    words = "replay", path, _CAPACITY, "--servers=40", *_DEADLINE, "--compare", "--report=out.html"
+    _against_release_2(bench, f"`replay --compare --report`, {traffic}, 40 servers", 8, *words)
 
 
 def tune(bench: Bench) -> None:
-    flags = "tune", _three_weeks(bench, 100), _CAPACITY, "--servers=120"
-    _against_release_1(replace(bench, rounds=1), "`tune`, three weeks, 100 nodes", 10, *flags)
+    path, traffic = _quiet(bench, 7 if bench.quick else 21, 100)
+    words = "tune", path, _CAPACITY, "--servers=120"
+    _against_release_2(bench, f"`tune`, {traffic}, 120 servers", 15, *words)
 
 
 def large_file(bench: Bench) -> None:
     traffic = Traffic(bench.size(10_000_000), 100, 40)
-    path = traffic.write(bench.folder / "requests.csv")
-    read = "import sys, pyarrow.csv; pyarrow.csv.read_csv(sys.argv[1])"
-    bench.against(
-        f"`replay`, {traffic.size:,} rows of CSV / pyarrow reading them",
-        partial(bench.seconds, *programs.ours(), "replay", path, *traffic.flags),
-        partial(bench.seconds, sys.executable, "-c", read, path),
-        "s",
-        most=3,
+    words = "replay", traffic.write(bench.folder / "requests.csv"), *traffic.flags
+    _against_release_2(bench, f"`replay`, {traffic.size:,} rows of CSV", None, *words)
+
+
+def install(bench: Bench) -> None:
+    """The room on disk of a new virtual environment after `pip install .`."""
+    programs.install(home := bench.folder / "venv", str(programs.ROOT))
+    kibibytes = int(subprocess.check_output(["du", "-sk", home]).split()[0])
+    report("The install / 400 MB", [kibibytes * 1024 / 1e6], [400], "MB", most=1)
+
+
+def _quiet(bench: Bench, days: float, nodes: int) -> tuple[Path, str]:
+    """A file with 9,000 requests a week, and its description."""
+    days *= bench.scale
+    path = write_quiet(bench.folder, round(9000 * days / 7), days, nodes)
+    return path, f"{days:g} quiet days, {nodes} nodes"
+
+
+def _against_release_2(bench: Bench, work: str, faster: float | None, *words: object) -> None:
+    ours, peer = bench.in_turn(
+        partial(bench.command, *programs.OURS, *words),
+        partial(bench.command, *programs.release_2(), *words),
     )
-
-
-def _three_weeks(bench: Bench, nodes: int) -> Path:
-    return write_quiet(bench.folder, bench.size(27_000), 21 * bench.scale, nodes)
-
-
-def _quiet(bench: Bench, name: str, path: Path, servers: int) -> None:
-    flags = "replay", path, _CAPACITY, f"--servers={servers}"
-    ours = partial(bench.seconds, *programs.ours(), *flags)
-    peer = partial(bench.seconds, *programs.release_1(), *flags)
-    times = bench.in_turn({"ours": ours, "deadline": partial(ours, *_DEADLINE), "peer": peer})
-    work = f"`replay`, {name}, 30 nodes, {servers} servers"
-    report(f"{work} / release 1", times["ours"], times["peer"], "s", faster=8)
-    report("The same with a deadline / without", times["deadline"], times["ours"], "s", most=3)
-
-
-def _against_release_1(bench: Bench, work: str, faster: float, *arguments: object) -> None:
-    sides = {"ours": programs.ours(), "peer": programs.release_1()}
-    times = bench.in_turn(
-        {name: partial(bench.seconds, *program, *arguments) for name, program in sides.items()}
-    )
-    report(f"{work} / release 1", times["ours"], times["peer"], "s", faster=faster)
+    report(f"{work} / release 2", values(ours), values(peer), "s", least=faster)
+    report_memory(ours, peer)

@@ -1,12 +1,18 @@
 """Taking turns, and writing a ratio down."""
 
-import resource
 import statistics
 import subprocess
-import time
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Run:
+    value: float
+    """Seconds for a command, or requests a second for a worker."""
+    peak_bytes: float
 
 
 @dataclass(frozen=True)
@@ -15,38 +21,33 @@ class Bench:
     scale: float
     folder: Path
     by_cpu: bool
+    quick: bool
 
     def size(self, full: int) -> int:
         return int(full * self.scale)
 
-    def seconds(self, *command: object) -> float:
-        """From the start of a process to its end."""
-        clock = _cpu_of_children if self.by_cpu else time.perf_counter
-        start = clock()
-        done = subprocess.run(list(map(str, command)), capture_output=True, cwd=self.folder)
+    def command(self, *words: object) -> Run:
+        """Run a process from its start to its end."""
+        usage = [sys.executable, "-S", str(Path(__file__).with_name("usage.py")), *map(str, words)]
+        done = subprocess.run(usage, capture_output=True, text=True, cwd=self.folder)
         if done.returncode:
-            raise SystemExit(f"{command} failed:\n{done.stderr.decode()[-3000:]}")
-        return clock() - start
+            raise SystemExit(f"{words} failed:\n{done.stderr[-3000:]}")
+        seconds, cpu_seconds, peak_bytes = map(float, done.stdout.split())
+        return Run(cpu_seconds if self.by_cpu else seconds, peak_bytes)
 
-    def in_turn(self, sides: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]:
-        """Each side's figure in each round. Turns spread the machine's moods over all sides."""
-        figures: dict[str, list[float]] = {name: [] for name in sides}
-        for _ in range(self.rounds):
-            for name, side in sides.items():
-                figures[name].append(side())
-        return figures
+    def in_turn(self, *sides: Callable[[], Run]) -> list[Sequence[Run]]:
+        """Each side's runs. They take turns, so a drift in the machine's speed affects all."""
+        rounds = [[side() for side in sides] for _ in range(self.rounds)]
+        return list(zip(*rounds, strict=True))
 
-    def against(
-        self,
-        work: str,
-        ours: Callable[[], float],
-        peer: Callable[[], float],
-        unit: str,
-        most: float,
-    ) -> None:
-        """Report a figure of ours that should be at most `most` times the peer's."""
-        figures = self.in_turn({"ours": ours, "peer": peer})
-        report(work, figures["ours"], figures["peer"], unit, most=most)
+
+def values(runs: Sequence[Run]) -> list[float]:
+    return [run.value for run in runs]
+
+
+def report_memory(ours: Sequence[Run], peer: Sequence[Run]) -> None:
+    mine, theirs = ([run.peak_bytes / 1e6 for run in runs] for runs in (ours, peer))
+    report("Its peak memory / release 2", mine, theirs, "MB", most=1)
 
 
 def report(
@@ -56,11 +57,10 @@ def report(
     unit: str,
     least: float | None = None,
     most: float | None = None,
-    faster: float | None = None,
 ) -> None:
-    """Print a row. The ratio is ours over the peer's, or with `faster` the peer's over ours."""
+    """Print a row. The ratio is ours over the peer's, or for seconds the peer's over ours."""
+    faster = unit == "s"
     ratios = [b / a if faster else a / b for a, b in zip(ours, peer, strict=True)]
-    least = least or faster
     ratio = statistics.median(ratios)
     target, met = (f"≥ {least:g}", ratio >= least) if least else ("", True)
     if most:
@@ -79,8 +79,3 @@ def report(
 
 def figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def _cpu_of_children() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime

@@ -1,57 +1,42 @@
 """The command lines of steadyfleet and its peers. A peer is put into `.tools/` on first use."""
 
 import functools
-import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
-from jgo.env import EnvironmentBuilder
-from jgo.maven import MavenContext
-
-from steadyfleet_pipeline.kafka.java import KAFKA_VERSION, REPOSITORIES, find_java
-
 ROOT = Path(__file__).resolve().parents[2]
-RELEASE_1 = "2eccc23"
-_PEERS, _TOOLS = Path(__file__).parent / "peers", ROOT / ".tools"
-
-
-def ours(root: Path = ROOT) -> list[str]:
-    path = os.pathsep.join([str(root / "core"), str(root / "pipeline")])
-    return ["env", f"PYTHONPATH={path}", sys.executable, "-m", "steadyfleet_pipeline"]
+RELEASE_2 = "de6793f"
+OURS = [sys.executable, "-m", "steadyfleet_pipeline"]
 
 
 @functools.cache
-def release_1() -> list[str]:
-    """Release 1 from this repository's history, on the libraries that are installed now."""
-    home = _TOOLS / f"release-{RELEASE_1}"
-    if not (home / "ready").exists():
-        home.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE_1, "core", "pipeline"], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", home], input=archive, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", home], check=True)
-        (home / "ready").touch()
-    return ours(home)
+def release_2() -> list[str]:
+    """Release 2 from this repository's history, with our versions of the libraries that matter."""
+    commit = subprocess.check_output(["git", "rev-parse", RELEASE_2], cwd=ROOT, text=True).strip()
+    same = [f"{name}=={version(name)}" for name in ("numpy", "pyarrow", "msgspec")]
+    python = _peer("release-2", f"git+{ROOT.as_uri()}@{commit}", *same)
+    return [python, *OURS[1:]]
 
 
 @functools.cache
 def confluent_kafka() -> list[str]:
-    home, wanted = _TOOLS / "peers", _PEERS / "requirements.txt"
-    installed = home / wanted.name
-    if not installed.exists() or installed.read_text() != wanted.read_text():
-        subprocess.run([sys.executable, "-m", "venv", home], check=True)
-        subprocess.run([home / "bin" / "pip", "install", "--quiet", "-r", wanted], check=True)
-        installed.write_text(wanted.read_text())
-    return [str(home / "bin" / "python"), str(_PEERS / "confluent.py")]
+    python = _peer("confluent-kafka", "confluent-kafka>=2.12", f"msgspec=={version('msgspec')}")
+    return [python, str(Path(__file__).with_name("reader.py"))]
 
 
-@functools.cache
-def kafka_streams() -> list[str]:
-    """It is compiled as it starts, so the Java must be a JDK."""
-    home = _TOOLS / "kafka-streams"
-    maven = MavenContext(repo_cache=home / "maven", remote_repos=REPOSITORIES)
-    coordinates = f"org.apache.kafka:kafka-streams:{KAFKA_VERSION}"
-    jars = EnvironmentBuilder(maven, cache_dir=home).from_endpoint(coordinates).all_jars
-    return [find_java(), "-cp", os.pathsep.join(map(str, jars)), str(_PEERS / "CountByNode.java")]
+def install(home: Path, *requirements: str) -> None:
+    """Make a new virtual environment with these packages."""
+    subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
+    subprocess.run([home / "bin" / "pip", "install", "--quiet", *requirements], check=True)
+
+
+def _peer(name: str, *requirements: str) -> str:
+    """The Python of an environment with these packages, which is kept for the next run."""
+    home = (ROOT / ".tools").resolve() / name
+    installed, wanted = home / "installed.txt", "\n".join([sys.version, *requirements])
+    if not installed.exists() or installed.read_text() != wanted:
+        install(home, *requirements)
+        installed.write_text(wanted)
+    return str(home / "bin" / "python")

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 START = 1_767_571_200_000
-SHAPES = (100, 40), (10_000, 1000)
-"""Nodes and servers."""
+_PER_SECOND = 10_000
+"""Requests in a second of event time."""
 _CHUNK = 1 << 16
 _SIZES = (1, 2, 1, 4, 1, 2, 1, 8, 1, 2)
 """By the last digit of a node's name."""
@@ -23,21 +23,15 @@ class Traffic:
     nodes: int
     servers: int
     phases: int = 4
-    start: int = START
-    per_second: int = 10_000
-    """Requests in a second of event time."""
 
     @property
     def capacity(self) -> str:
         """At which the pool is just enough."""
-        return f"{self.per_second / self.servers:g}/1s"
+        return f"{_PER_SECOND / self.servers:g}/1s"
 
     @property
     def flags(self) -> list[str]:
         return [f"--servers={self.servers}", f"--capacity={self.capacity}"]
-
-    def names(self) -> list[str]:
-        return [f"model-{node}" for node in range(self.nodes)]
 
     def ids(self) -> NDArray[np.int64]:
         rng = np.random.default_rng(0)
@@ -47,7 +41,7 @@ class Traffic:
         return np.concatenate([rng.permutation(self.nodes)[phase] for phase in phases])
 
     def times(self) -> NDArray[np.int64]:
-        return self.start + np.arange(self.size) * 1000 // self.per_second
+        return START + np.arange(self.size) * 1000 // _PER_SECOND
 
     def rows(self, template: str = '{"node":"model-%d","time":"%sZ"}') -> Iterator[list[bytes]]:
         """The requests as text, some thousands at a time."""

@@ -15,7 +15,7 @@ import pytest
 from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleets import fleet_patterns, fleet_settings
 from support.command import parsed, steadyfleet
-from support.manual import PAGES, blocks, commands, needs_a_server
+from support.manual import CHANGELOG, PAGES, blocks, commands, needs_a_server
 from support.traces import ROOT
 
 
@@ -133,7 +133,7 @@ def test_config_files(text, tmp_path):
         assert f"servers = {fleet_settings(config, name).servers}" in text
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, CHANGELOG], ids=lambda page: page.name)
 def test_links(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8")):
         path, _, anchor = link.partition("#")

@@ -23,7 +23,9 @@ class Units(Struct, frozen=True):
 
 
 def unit_of(weight_fields: str) -> str:
-    """What the weights in these fields measure: "tokens", "requests" or "weight"."""
+    """What the weights in these fields measure: "tokens", for example, or else "weight"."""
+    if weight_fields.startswith("llm_work"):
+        return "units of work"
     names = [
         {word.lower().removesuffix("s") for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", term)}
         for term in weight_fields.split("+")

@@ -1,1 +1,0 @@
-"""What we are measured against. Each program prints `COUNT SECONDS` lines as it goes."""
