@@ -162,9 +162,9 @@ def _failures(
             return None
         if elsewhere := sorted(name for name in asked if named(name) not in nodes):
             draft.notes.append(
-                f"The query leaves out {listed(elsewhere)}, which the gateway got served by no"
-                " replica of the pool. If that is only another name, add it to a node's `aliases`"
-                " and run `init` again with --config."
+                f"The query leaves out {listed(elsewhere)}: the gateway got answers, but no replica"
+                " has that name. If a replica has another name for it, add that to `aliases`, and"
+                " run `init` again with --config."
             )
         failing = discovery.label_values(server, gateway.exporter.failed, [label], times)
         if unseen := sorted(name for (name,) in failing if name not in asked.keys() | nodes):
@@ -213,8 +213,11 @@ def _describe(draft: Draft, used: Sequence[Scraped[Exporter]]) -> None:
     names = " and ".join(f"{found.exporter.name}'s" for found in used)
     scraped = f"scraped about every {used[0].interval:.0f} s"
     draft.findings["Format"] = f"Prometheus, with {names} metrics, {scraped}"
-    if copies := sorted({label for found in used for label in found.copies}):
-        draft.findings["Copies"] = f"series that differ only in {' or '.join(copies)} count once"
+    copies = {label for found in used for label in found.copies}
+    if copies != {discovery.USUAL_COPY_LABEL}:
+        draft.findings["Copies"] = (
+            f"series count once if they differ only in {listed(sorted(copies))}"
+        )
     if prefill := [matcher for found in used for matcher in found.not_prefill]:
         draft.findings["Prefill"] = f"only replicas with {listed(prefill)} count, each prompt once"
 

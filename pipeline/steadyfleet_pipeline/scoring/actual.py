@@ -9,14 +9,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from steadyfleet.compare import Change
-from steadyfleet.internal import (
-    MAX_SERVERS,
-    MIN_TIME,
-    ComparisonResults,
-    RecordedCounts,
-    Rule,
-    rule_of,
-)
+from steadyfleet.internal import MAX_SERVERS, MIN_TIME, ComparisonResults, RecordedCounts, Rule
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import counted, plain
@@ -30,7 +23,7 @@ from steadyfleet_pipeline.reading.sample import sample_file
 from steadyfleet_pipeline.reading.values.times import ORDERS
 from steadyfleet_pipeline.settings.compare_options import ScoringOptions
 from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.fleets import fleet_settings
+from steadyfleet_pipeline.settings.fleets import node_aliases
 from steadyfleet_pipeline.settings.prometheus_options import is_server
 from steadyfleet_pipeline.settings.redaction import without_login
 
@@ -49,19 +42,23 @@ class ReplicaCountsFile:
         fields = config.read(ScoringOptions).actual_fields
         time, node, replicas = fields or ("time", "node", "replicas")
         self._request_rules = ours = Rules.from_config(config)
+        self._aliases = node_aliases(config)
         self._rules = replace(
             Rules.of(needs_time=True, time_field=time, node_field=node, weight_field=replicas),
             zone=ours.zone,
             time_format=ours.time_format if ours.time_format in ORDERS else None,
             decimal_mark=ours.decimal_mark,
+            # A row that is left out is not checked. But an alias may belong to a wanted node.
+            only_nodes=None if self._aliases else ours.only_nodes,
+            ignore_nodes=ours.ignore_nodes,
         )
         self._first: int | None = None
         self._last = 0
         self._peaks = Counter[str]()
         """The most replicas that each node had."""
 
-    def policy(self, rule: Rule | None = None) -> RecordedCounts:
-        return RecordedCounts(self._changes(rule or rule_of(fleet_settings(self._config))))
+    def policy(self) -> RecordedCounts:
+        return RecordedCounts(self._changes())
 
     def remarks(self, results: ComparisonResults, rule: Rule) -> list[str]:
         """Say where the counts do not match the requests. Raises Failure if the score is wrong."""
@@ -113,14 +110,15 @@ class ReplicaCountsFile:
             remarks.append(f"recorded used up to {used}, and the others {rule.servers:,}.")
         return remarks
 
-    def _changes(self, rule: Rule) -> Iterator[Change]:
+    def _changes(self) -> Iterator[Change]:
         """The counts of each node, as the sum of those under all of its names."""
         rows = _ending_with_zero(self._rows()) if self._holds_series() else self._rows()
         by_name, by_node = Counter[str](), Counter[str]()
         for time, step in groupby(rows, lambda row: row.time):
             changed = {}
             for row in step:
-                if is_wanted(self._request_rules, row.node, node := rule.node_named(row.node)):
+                node = self._aliases.get(row.node, row.node)
+                if is_wanted(self._request_rules, row.node, node):
                     by_node[node] += row.servers - by_name[row.node]
                     by_name[row.node], changed[node] = row.servers, by_node[node]
             for node, count in changed.items():
