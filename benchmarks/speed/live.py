@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import json
+import re
 import time
 import uuid
 from collections.abc import AsyncGenerator, Iterable, Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import psutil
 import tomli_w
-from aiokafka import TopicPartition
+from aiokafka import ConsumerRecord, TopicPartition
 
 from benchmarks.speed import programs
 from benchmarks.speed.measure import Bench, Run, report, report_memory, values
@@ -25,6 +26,10 @@ from steadyfleet_pipeline.kafka.writer import ensure_topic, writing
 
 PARTITIONS = 4
 _PATIENCE = 300
+_START, _END = 0.05, 0.9
+"""A rate is taken between these shares of the requests."""
+_FLEET, _REPORT = b"default", b"report/0/default"
+"""The keys of a move, and of the first piece of a report."""
 
 Marks = list[tuple[int, float]]
 """How many requests had been dealt with, and when."""
@@ -79,37 +84,41 @@ class Rig:
         pool = f"--servers={units}", f"--capacity={traffic.capacity}"
         return [config, *pool, "--deadline=2m", "--move-time=30s"]
 
-    async def moves(self, topic: str, child: Child) -> AsyncGenerator[tuple[int, float]]:
-        """As each committed move becomes visible: its `requests`, and the time. 0 ends a fetch."""
+    async def fetches(self, child: Child, *names: str) -> AsyncGenerator[list[ConsumerRecord]]:
+        """The committed records of these topics, as they become visible."""
         deadline = time.monotonic() + _PATIENCE
-        while topic not in (topics := await self.connection.topics()):
+        while not set(names) <= (topics := await self.connection.topics()).keys():
             _check(child, deadline)
             await asyncio.sleep(0.05)
         consumer = self.connection.consumer(auto_offset_reset="earliest")
         async with self.connection.started(consumer):
-            consumer.assign([TopicPartition(topic, number) for number in range(topics[topic])])
+            consumer.assign([TopicPartition(t, n) for t in names for n in range(topics[t])])
             while True:
                 _check(child, deadline)
-                found, now = await consumer.getmany(timeout_ms=100), time.monotonic()
-                for record in itertools.chain.from_iterable(found.values()):
-                    yield json.loads(record.value)["requests"], now
-                yield 0, now
+                found = await consumer.getmany(timeout_ms=100)
+                yield list(itertools.chain.from_iterable(found.values()))
 
     def worker_rate(self, program: list[str], topic: str, flags: list[str], size: int) -> Run:
-        """Between the moves that follow the first and the last shift of the popular nodes."""
+        """Requests a second, by the counts in what the worker commits.
+
+        A report has the count at its commit, and a move only that at its own request. So the clock
+        starts at a report: starting at a move would count work that was done before.
+        """
         marks: Marks = []
 
         async def watch(child: Child) -> Run:
             process, peak = psutil.Process(child.pid), 0
-            async with contextlib.aclosing(self.moves(f"{group}.moves", child)) as moves:
-                async for requests, now in moves:
-                    if not requests:
-                        peak = max(peak, process.memory_info().rss)
-                        if marks and marks[-1][0] >= 0.75 * size:
-                            break
-                    else:
-                        marks.append((requests, now))
-            return Run(_rate(marks, size // 4), peak)
+            fetches = self.fetches(child, f"{group}.moves", f"{group}.heads")
+            async with contextlib.aclosing(fetches):
+                while not marks or marks[-1][0] < _END * size:
+                    records, now = await anext(fetches), time.monotonic()
+                    peak = max(peak, process.memory_info().rss)
+                    counts = [_requests(each) for each in records if each.key == _REPORT]
+                    if marks:
+                        counts += [_requests(each) for each in records if each.key == _FLEET]
+                    if max(counts, default=0) >= _START * size:
+                        marks.append((max(counts), now))
+            return Run(_rate(marks, size), peak)
 
         with self.worker(program, topic, group := uuid.uuid4().hex, *flags) as child:
             return asyncio.run(watch(child))
@@ -117,10 +126,10 @@ class Rig:
     def reader_rate(self, topic: str, size: int) -> Run:
         program, deadline = programs.confluent_kafka(), time.monotonic() + _PATIENCE
         with self.child(*program, self.address, topic) as child:
-            while not (marks := _printed_marks(child)) or marks[-1][0] < 0.75 * size:
+            while not (marks := _printed_marks(child)) or marks[-1][0] < _END * size:
                 _check(child, deadline)
                 time.sleep(0.25)
-            return Run(_rate(marks, size // 4), psutil.Process(child.pid).memory_info().rss)
+            return Run(_rate(marks, size), psutil.Process(child.pid).memory_info().rss)
 
 
 def throughput(bench: Bench) -> None:
@@ -191,9 +200,13 @@ def _idle(bench: Bench, silence: str, age_ms: int) -> None:
     report("Their memory / release 2", [ours_held], [peer_held], "MB", most=1)
 
 
-def _rate(marks: Marks, skip: int) -> float:
-    """Requests a second, leaving out the start."""
-    first, last = next(mark for mark in marks if mark[0] >= skip), marks[-1]
+def _requests(record: ConsumerRecord) -> int:
+    """It is searched for, because a piece of a large report is not whole JSON."""
+    return int(re.findall(rb'"requests": ?(\d+)', record.value)[0])
+
+
+def _rate(marks: Marks, size: int) -> float:
+    first, last = (next(m for m in marks if m[0] >= share * size) for share in (_START, _END))
     if first[1] == last[1]:
         raise SystemExit("The input is too small to measure a rate. Raise --scale.")
     return (last[0] - first[0]) / (last[1] - first[1])
