@@ -16,7 +16,16 @@ def blocks(page, language):
     return re.findall(rf"^```(?:{language})\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-def commands(page):
+def commands(page, gateway=False):
+    """The page's commands that need no gateway, or else those that do, which tests/gateway runs."""
+    return [words for words in _all_commands(page) if _needs_a_gateway(words) == gateway]
+
+
+def _needs_a_gateway(words):
+    return words[0] in ("up", "collect") or "litellm.yaml" in words
+
+
+def _all_commands(page):
     """A command ends at the first line's end that is neither escaped nor inside quotes."""
     pattern = r"^(?:\$ |docker compose exec \w+ )?steadyfleet ((?:'[^']*'|#.*|.)*)"
     for block in blocks(page, "sh|console"):
