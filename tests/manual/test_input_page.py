@@ -1,8 +1,11 @@
 """The manual's page on input agrees with the code."""
 
 import re
+from typing import get_args
 
 from steadyfleet import _limits
+from steadyfleet_pipeline.driver import ledger
+from steadyfleet_pipeline.reading import gateway
 from steadyfleet_pipeline.reading.records import decoder, extractor, payload
 from steadyfleet_pipeline.reading.values import pattern
 from steadyfleet_pipeline.settings.input_options import InputOptions
@@ -21,6 +24,11 @@ def test_it_lists_exactly_the_reasons():
     assert unspelled == ["missing_fleet"]
 
 
+def test_it_names_every_outcome_and_key_of_our_record():
+    words = [*get_args(gateway.Outcome), ledger.REPEAT, *gateway.RequestEvent.__struct_encode_fields__]
+    assert [word for word in words if f"`{word}`" not in PAGE and f'"{word}"' not in PAGE] == []
+
+
 def test_it_names_every_flag():
     for option in InputOptions.options:
         assert (option.variable if option.secret else f"--{option.name}") in PAGE
@@ -36,7 +44,7 @@ def test_it_states_the_limits():
         f"{pattern.MAX_MATCH_SECONDS} s",
         f"{_limits.MAX_NAME:,} characters",
         f"{_limits.MAX_DURATION_MS // 86_400_000:,} days",
-        f"{_limits.MAX_NODES:,}",
-        f"{_limits.MAX_SERVERS:,}",
+        f"{ledger.GENERATION_IDS:,}",
+        f"{ledger.MAX_NODES:,}",
     ):
         assert f"| {limit} |" in PAGE

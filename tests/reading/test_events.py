@@ -114,7 +114,7 @@ def test_a_list_is_unpacked_only_if_it_alone_holds_the_node():
     result = decode([*records, {"old": items, "new": items}])
     assert (result.nodes, result.reasons) == (["a"], ["missing_node"] * 2)
     assert (
-        "'old' or 'new'. Name their list with --events-field"
+        "'old', 'new'. Name their list with --events-field"
         in decode([{"old": items, "new": items}]).report
     )
     assert decode([{"old": items[:1], "new": items}], events_field="new").nodes == ["x", "y"]

@@ -170,7 +170,7 @@ def test_a_pattern_extracts_the_name():
         ({"where": "status=200,500"}, "ac"),
         ({"where": ["status>=400", "robot=false"]}, "c"),
         ({"where": "status="}, "d"),
-        ({"only_nodes": "[a-c]", "ignore_nodes": ["b"]}, "ac"),
+        ({"only_nodes": "[a-c]", "ignore_nodes": ["b"], "status_field": "none"}, "ac"),
     ],
 )
 def test_filters_skip_and_do_not_reject(flags, nodes):

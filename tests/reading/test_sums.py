@@ -77,4 +77,4 @@ def test_other_answers_of_prometheus(saved):
     error = json.dumps({"status": "error", "errorType": "bad_data", "error": "too many points"})
     for text, message in ((answer([]), "no events"), (error, "too many points")):
         with pytest.raises(Failure, match=message):
-            read(saved(text))
+            read(saved(text), show_content=True)

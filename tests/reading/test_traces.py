@@ -44,9 +44,12 @@ def test_nasa():
 
 def test_apache():
     path, flags = trace("apache-access.log.gz"), {"node_field": "url", "weight_field": "bytes"}
-    result = read(path, **flags)
+    with gzip.open(path, "rt") as file:
+        statuses = [line.split('" ')[1][:3] for line in file]
+    assert len(read(path).nodes) == sum(not status.startswith("4") for status in statuses)
+    result = read(path, **(flags := flags | {"status_field": "none"}))
     assert (len(result.nodes), len(set(result.nodes)), result.rejected) == (10_000, 1498, [])
-    assert len(set(read(path).nodes)) == 1368
+    assert len(set(read(path, status_field="none").nodes)) == 1368
     for oddity in ("669 records", "line 8899: the line is cut off", "9,448 records", "up to 59 s"):
         assert oddity in result.report
     sent = [row.value for row in read_rows([str(path)], Rules.of(), Rejections())]

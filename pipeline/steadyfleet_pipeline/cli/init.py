@@ -1,10 +1,11 @@
-"""Look at a topic, files or a Prometheus server, and write a commented config file.
+"""Write a commented config file, from LiteLLM's config, a topic, files or a Prometheus server.
 
-It knows LiteLLM, OpenTelemetry's GenAI attributes, Envoy and vLLM. Flags that you give are kept.
+LiteLLM's config file may be given alone, or beside another source. Flags that you give are kept.
 """
 
 import argparse
 
+from steadyfleet_pipeline.settings.collect_options import CollectOptions
 from steadyfleet_pipeline.settings.fleet_options import FleetOptions
 from steadyfleet_pipeline.settings.input_options import InputOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
@@ -13,6 +14,7 @@ from steadyfleet_pipeline.settings.prometheus_options import PrometheusOptions
 
 USAGE = "%(prog)s SOURCE... [OPTIONS]"
 EXAMPLES = """\
+  steadyfleet init litellm.yaml --servers 8
   steadyfleet init kafka://localhost:9092/gateway
   steadyfleet init http://localhost:9090
   steadyfleet init gateway.jsonl.gz --vllm http://localhost:9090 --servers 64
@@ -27,11 +29,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="steadyfleet.toml",
         help="the config file to write (default: %(default)s)",
     )
-    parser.add_argument("--force", action="store_true", help="replace that file if it exists")
+    parser.add_argument("--force", action="store_true", help="replace the files that it writes")
     parser.add_argument(
-        "--vllm", metavar="URL", help="measure capacities from vLLM's metrics in this Prometheus"
+        "--vllm",
+        metavar="URL",
+        help="measure capacities from vLLM's or SGLang's metrics in this Prometheus",
     )
-    add_options(parser, FleetOptions, InputOptions, KafkaOptions, PrometheusOptions)
+    add_options(parser, FleetOptions, InputOptions, CollectOptions, KafkaOptions, PrometheusOptions)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,14 +1,14 @@
 """A set of fleets with one `feed`."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from steadyfleet import NO_TIME, Fleet, Move, SettingsError, Summary
-from steadyfleet.internal import Rule, rule_of
+from steadyfleet.internal import rule_of
 from steadyfleet_pipeline.driver.ledger import Ledger
 from steadyfleet_pipeline.driver.totals import WeightTotals
 from steadyfleet_pipeline.errors import Failure
@@ -63,7 +63,7 @@ class FleetSet:
             if name not in self.fleets:
                 continue
             rule = rule_of(self.fleets[name].settings)
-            rows = with_aliases_resolved(rows, rule)
+            rows = with_aliases_resolved(rows, rule.aliases)
             if rows.weights is not None and not rule.counts_in_flight and rows.weights.min() < 0:
                 origins = rows.origins[rows.weights < 0].tolist()
                 rows = rows.take(rows.weights >= 0)
@@ -85,12 +85,12 @@ class FleetSet:
         return summary, summary_record(summary, self.rejected[name], weights.zero, left_out), units
 
 
-def with_aliases_resolved(batch: Batch, rule: Rule) -> Batch:
+def with_aliases_resolved(batch: Batch, aliases: Mapping[str, str]) -> Batch:
     """The same rows, with each node under its own name alone."""
-    if not rule.aliases or rule.aliases.keys().isdisjoint(batch.names):
+    if not aliases or aliases.keys().isdisjoint(batch.names):
         return batch
     index: dict[str, int] = {}
-    codes = [index.setdefault(rule.node_named(name), len(index)) for name in batch.names]
+    codes = [index.setdefault(aliases.get(name, name), len(index)) for name in batch.names]
     return replace(batch, names=list(index), nodes=np.array(codes, np.int32)[batch.nodes])
 
 

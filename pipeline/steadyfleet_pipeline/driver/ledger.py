@@ -66,6 +66,10 @@ class Ledger(Struct):
             if id_:
                 self.refused.new[id_ >> ANSWER_BITS] = 0
 
+    def note_left_out(self, batch: Batch) -> None:
+        for reason, _, id_ in batch.left_out:
+            self.leave_out(reason, [id_])
+
     def admit(self, batch: Batch) -> Batch:
         """The rows that are new requests, each with its final weight."""
         if batch.outcomes is None:
@@ -93,10 +97,11 @@ class Ledger(Struct):
                 self._learn(batch.names[node], weight)
         if batch.weights is not None or (weights != 1).any():
             batch = replace(batch, weights=weights)
-        if not repeats:
-            return batch
-        self._count(REPEAT, len(repeats))
-        return batch.take(np.delete(np.arange(len(batch)), repeats)).with_report_of(batch)
+        if repeats:
+            self._count(REPEAT, len(repeats))
+            batch = batch.take(np.delete(np.arange(len(batch)), repeats)).with_report_of(batch)
+        # A model that only stood in for another is not to become a node.
+        return batch if batch.ids is None else batch.compact()
 
     def _look_up(self, id_: int, is_served: bool, time: int) -> tuple[bool, bool]:
         """Remember an event. Returns whether its request is new, and whether its answer is.

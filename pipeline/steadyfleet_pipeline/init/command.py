@@ -6,6 +6,7 @@ import shlex
 
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
 from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.init import litellm
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.events import survey_files, survey_topic
 from steadyfleet_pipeline.init.metrics import measure_capacities, survey_server
@@ -16,6 +17,7 @@ from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.recording.source import check_sources, topic_url
 from steadyfleet_pipeline.settings.config import as_written, load
 from steadyfleet_pipeline.settings.prometheus_options import is_server
+from steadyfleet_pipeline.settings.redaction import without_login
 
 REPORT = "report.html"
 _OF_ONE_REPLAY = ("query-start", "query-end")
@@ -23,8 +25,12 @@ _OF_ONE_REPLAY = ("query-start", "query-end")
 
 
 def init(args: argparse.Namespace) -> None:
-    config, source = load(args), args.sources[0]
-    check_sources(args.sources, config)
+    config = load(args)
+    gateways = list(filter(litellm.is_config, args.sources))
+    if len(gateways) > 1:
+        raise UsageError("give one config file of LiteLLM. It may `include` the others.")
+    sources = [source for source in args.sources if source not in gateways]
+    check_sources(sources, config)
     check_destination("--out", args.out, args.sources)
     _refuse_to_overwrite(args)
     given = as_written(args, config)
@@ -32,24 +38,41 @@ def init(args: argparse.Namespace) -> None:
     draft = Draft(config, given)
 
     assume_move_time(draft)
+    gateway = litellm.read_config(gateways[0]) if gateways else None
+    nodes = gateway.name_nodes(draft) if gateway else []
     with progress_bar("Reading") as progress:
-        if is_server(source):
-            traffic = survey_server(draft, source, progress)
-        elif topic_url(args.sources):
-            traffic = survey_topic(draft, source)
+        if gateway and not sources:
+            traffic = gateway.survey(draft, nodes)
+        elif is_server(sources[0]):
+            traffic = survey_server(draft, sources[0], progress)
+        elif topic_url(sources):
+            traffic = survey_topic(draft, sources[0])
         else:
-            traffic = survey_files(draft, args.sources, progress)
+            traffic = survey_files(draft, sources, progress)
         if args.vllm:
             measure_capacities(draft, args.vllm, traffic)
     assume_pool(draft, traffic)
+    # The callback's records can share a topic only with events that need no field to be named.
+    gateway = None if "node-field" in draft or "time-field" in draft else gateway
+    if gateway:
+        draft.set("listen", litellm.LISTEN, "Where `up` takes the events of LiteLLM's callback.")
     FleetDefinitions.from_config(draft.config())  # The next command must not refuse the file.
     _refuse_to_overwrite(args)
+    steps = gateway.write_callback(args.out, args.force) if gateway else []
     write_text("--out", args.out, draft.text())
 
-    words = [*map(_not_a_flag, args.sources), "--config", _not_a_flag(args.out), *flags]
-    print(_summary(draft))
-    print(f"\nWrote {plain(args.out)}. To see what steadyfleet would have done:\n")
-    print("  " + shlex.join(["steadyfleet", "replay", *words, "--report", REPORT]))
+    print("\n".join([_summary(draft), *[""] * bool(steps), *steps]))
+    words = ["--config", _not_a_flag(args.out)]
+    if sources:
+        print(f"\nWrote {plain(args.out)}. To see what steadyfleet would have done:\n")
+        shown = (_not_a_flag(without_login(source)) for source in sources)
+        words = ["replay", *shown, *words, *flags, "--report", REPORT]
+    else:
+        print(
+            f"\nWrote {plain(args.out)}. To start, with nothing scaled until you name a target:\n"
+        )
+        words = ["up", *words]
+    print("  " + shlex.join(["steadyfleet", *words]))
 
 
 def _refuse_to_overwrite(args: argparse.Namespace) -> None:

@@ -58,20 +58,20 @@ class Draft:
         if key not in self:
             self._settings[key] = Setting(value, comment, is_assumed)
 
-    def add_filters(self, tests: list[str], comment: str) -> None:
-        """Set `where` to these tests and the user's own."""
-        self._given.pop("where", None)
-        own = self._base.given.get("where", ())
-        self._settings["where"] = Setting(list(dict.fromkeys([*tests, *own])), comment)
+    def extend(self, key: str, values: list[str], comment: str) -> None:
+        """Put these values in front of those that the user gave a setting that is a list."""
+        own = self.value(key) or ()
+        self._given.pop(key, None)
+        self._settings[key] = Setting(list(dict.fromkeys([*values, *own])), comment)
+
+    def has_node(self, name: str) -> bool:
+        return name in self._nodes
 
     def set_node(
         self, node: str, key: str, value: Any, comment: str = "", is_assumed: bool = False
     ) -> None:
         table = self._nodes.setdefault(glob.escape(node) if is_pattern(node) else node, {})
         table.setdefault(key, Setting(value, comment, is_assumed))
-
-    def set_capacity(self, node: str, value: str, comment: str, is_assumed: bool) -> None:
-        self.set_node(node, "capacity", value, comment, is_assumed)
 
     def add_aliases(self, node: str, names: Iterable[str]) -> None:
         """Give a node these names too, except those that the settings already use otherwise."""

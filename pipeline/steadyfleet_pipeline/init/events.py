@@ -3,20 +3,24 @@
 import asyncio
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from aiokafka import ConsumerRecord
 
 from steadyfleet.internal import show_duration
+from steadyfleet_pipeline.driver.fleet_set import with_aliases_resolved
+from steadyfleet_pipeline.driver.ledger import Ledger
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.event_time.outliers import JUMP_MS
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.fields import choose_fields
-from steadyfleet_pipeline.init.traffic import Traffic
+from steadyfleet_pipeline.init.names import join_names, routes_in
+from steadyfleet_pipeline.init.traffic import WORK, Traffic
 from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.output.progress import Progress
+from steadyfleet_pipeline.output.summary import left_out_text
 from steadyfleet_pipeline.output.text import plain, roughly
 from steadyfleet_pipeline.prometheus.demand import SPAN_HEADER
 from steadyfleet_pipeline.reading.batch import Batch
@@ -26,6 +30,7 @@ from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.sample import Sample, sample_file, sample_records
 from steadyfleet_pipeline.recording.topic import latest_records
+from steadyfleet_pipeline.settings.fleets import node_aliases
 from steadyfleet_pipeline.settings.kafka_options import parse_url
 from steadyfleet_pipeline.settings.prometheus_options import row_span_ms
 
@@ -38,15 +43,19 @@ def survey_files(draft: Draft, paths: Sequence[str], progress: Progress | None) 
     """Choose the fields by the start of the first file, and then measure all of them."""
     if any(path == "-" or (os.path.exists(path) and not os.path.isfile(path)) for path in paths):
         raise UsageError("init reads its source twice, so it takes only files. Save it as one.")
-    sample = _usable(
-        sample_file(paths[0], Rules.from_config(draft.config()), SAMPLE_EVENTS), paths[0]
-    )
+
+    def take_sample() -> Sample:
+        rules = Rules.from_config(draft.config())
+        return _usable(sample_file(paths[0], rules, SAMPLE_EVENTS), paths[0])
+
+    sample, has_cached = take_sample(), False
     if _SERIES & set(sample.formats):
         draft.findings["Format"] = ", ".join(sample.formats)
         _choose_row_span(draft, read_files(paths[:1], _rules(draft)))
     else:
-        choose_fields(draft, sample, has_record_times="Kafka dump" in sample.formats)
+        has_cached = _choose(draft, sample, take_sample, "Kafka dump" in sample.formats)
     traffic = _measure(draft, read_files(paths, _rules(draft), progress), paths[0], "line")
+    traffic.has_cached = has_cached
     late = [note for note in draft.notes if _OUT_OF_ORDER in note]
     draft.notes = [note for note in draft.notes if note not in late]
     draft.findings["Lag"] = " ".join(late) or "no row is behind an earlier one"
@@ -65,9 +74,12 @@ def survey_topic(draft: Draft, url: str) -> Traffic:
     records = sorted((one for part in partitions for one in part), key=lambda one: -one.timestamp)
     if (span := dict(records[0].headers).get(SPAN_HEADER)) and span.isdigit():
         draft.set("row-span", show_duration(int(span)), "`follow` wrote sums over this long.")
-    sample = sample_records(records, Rules.from_config(draft.config()), SAMPLE_EVENTS)
-    choose_fields(draft, _usable(sample, topic), has_record_times=True)
 
+    def take_sample() -> Sample:
+        rules = Rules.from_config(draft.config())
+        return _usable(sample_records(records, rules, SAMPLE_EVENTS), topic)
+
+    has_cached = _choose(draft, take_sample(), take_sample, has_record_times=True)
     rules = _rules(draft)
     batches = [RecordDecoder(rules, topic).decode(part) for part in partitions]
     lags = np.concatenate(list(map(_lags, partitions, batches)))
@@ -78,10 +90,24 @@ def survey_topic(draft: Draft, url: str) -> Traffic:
     since = max(starts, default=0)
     covered = (batch.take(_times(batch) >= since).with_report_of(batch) for batch in batches)
     traffic = _measure(draft, covered, topic, "offset")
+    traffic.has_cached = has_cached
     if any(cut):
         draft.findings["Period"] += ", the latest on the topic"
     _describe_lag(draft, lags, traffic)
     return traffic
+
+
+def _choose(
+    draft: Draft, sample: Sample, take_sample: Callable[[], Sample], has_record_times: bool
+) -> bool:
+    """Choose the fields, and join a deployment's names. True if cached tokens are logged."""
+    if choose_fields(draft, sample, has_record_times):
+        # Events inside an envelope are found only once the node's field is known.
+        requests = sample.requests or take_sample().requests
+        if Rules.from_config(draft.config()).node_is_model:
+            join_names(draft, routes_in(requests))
+        return any(event.cached_tokens for event in requests)
+    return len(Rules.from_config(draft.config()).known.cached) == 1
 
 
 def _usable(sample: Sample, name: str) -> Sample:
@@ -110,25 +136,27 @@ def _choose_row_span(draft: Draft, batches: Iterable[Batch]) -> None:
 
 
 def _measure(draft: Draft, batches: Iterable[Batch], name: str, unit: str) -> Traffic:
-    rejections, span, weight = (
-        Rejections(unit),
-        row_span_ms(draft.config()),
-        draft.value("weight-field"),
-    )
-    traffic = Traffic(None if weight == "none" else weight, span)
+    """Count the requests as a fleet would."""
+    config, rejections, ledger = draft.config(), Rejections(unit), Ledger()
+    span, weight, aliases = row_span_ms(config), draft.value("weight-field"), node_aliases(config)
+    traffic, has_outcomes = Traffic(None if weight == "none" else weight, span), False
     for batch in batches:
-        traffic.add(batch)
         rejections.add(batch)
+        ledger.note_left_out(batch)
+        traffic.add(batch if span else ledger.admit(with_aliases_resolved(batch, aliases)))
+        has_outcomes |= batch.outcomes is not None
     rejections.require_usable(name)
     draft.notes[:0] = rejections.lines()
     traffic.describe(draft)
-    if traffic.weights and not span and (traffic.unit == "tokens" or traffic.weightless):
+    if ledger.left_out:
+        draft.findings["Left out"] = left_out_text(dict(sorted(ledger.left_out.items())))
+    if traffic.weights and not span and (traffic.unit in ("tokens", WORK) or traffic.weightless):
         light, usual = (float(f"{w:.3g}") for w in np.quantile(traffic.weights, [0.1, 0.5]))
-        draft.set("default-weight", usual, "For a request that logs no weight: the median.")
-        comment = (
-            "A failed request logs 0, and must still wake its model. This is the 10th percentile."
-        )
-        draft.set("min-weight", light, comment)
+        if traffic.unit != WORK or not has_outcomes:
+            draft.set("default-weight", usual, "For a request that logs no weight: the median.")
+        if traffic.unit != WORK and not has_outcomes:
+            comment = "A failed request logs 0, and must still wake its model: the 10th percentile."
+            draft.set("min-weight", light, comment)
     return traffic
 
 

@@ -5,11 +5,13 @@ import math
 from steadyfleet.internal import MAX_SERVERS, rate
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.init.draft import Draft
-from steadyfleet_pipeline.init.traffic import Traffic
+from steadyfleet_pipeline.init.traffic import WORK, Traffic
 
 SERVERS_PER_NODE = 2
 PEAK_LOAD = 0.7
 MOVE_TIME = "5m"
+WORK_A_SECOND = 10_000
+"""What a replica is taken to handle where no request has been seen: about five usual ones."""
 
 
 def as_rate(per_second: float) -> str:
@@ -28,6 +30,12 @@ def assume_move_time(draft: Draft) -> None:
 
 def assume_pool(draft: Draft, traffic: Traffic) -> None:
     """Fill in whichever of `servers` and `capacity` is missing, so that the peak fits the pool."""
+    if not traffic.rows:
+        comment = f"The pool's size: {SERVERS_PER_NODE} servers for each node."
+        draft.set("servers", SERVERS_PER_NODE * max(1, len(traffic.work)), comment, True)
+        comment = f"The {traffic.unit} that one replica handles. --vllm measures it."
+        draft.set("capacity", as_rate(WORK_A_SECOND), comment, True)
+        return
     if not traffic.peak:
         raise Failure("every request weighs 0. Give another --weight-field, or --min-weight.")
     nodes, fill = len(traffic.work), f"the busiest minute fills {PEAK_LOAD:.0%} of the pool"
@@ -45,5 +53,5 @@ def assume_pool(draft: Draft, traffic: Traffic) -> None:
     capacity = traffic.peak / max(1, draft.value("servers")) / PEAK_LOAD
     comment = f"The {traffic.unit} that one server handles, chosen so that {fill}."
     draft.set("capacity", as_rate(capacity), comment, True)
-    if traffic.unit == "tokens":
+    if traffic.unit in ("tokens", WORK):
         draft.notes.append("To measure each model's capacity, add --vllm http://PROMETHEUS:9090.")

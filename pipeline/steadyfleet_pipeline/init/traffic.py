@@ -10,8 +10,11 @@ from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import figure, listed
 from steadyfleet_pipeline.output.units import unit_of
+from steadyfleet_pipeline.output.warnings import similar_names_warning
 from steadyfleet_pipeline.reading.batch import Batch
 
+WORK = "units of work"
+"""The unit of `llm_work`."""
 MINUTE_MS = 60_000
 WEIGHTS_KEPT = 100_000
 MAX_NODES = 10_000
@@ -22,6 +25,8 @@ class Traffic:
 
     def __init__(self, weight_field: str | None, row_span: int = 0) -> None:
         self.unit = unit_of(weight_field) if weight_field else "requests"
+        self.has_cached = False
+        """True if the requests say how many of their tokens the prefix cache held."""
         self.work = Counter[str]()
         """By node."""
         self.weights: list[float] = []
@@ -40,8 +45,8 @@ class Traffic:
         self.work.update({batch.names[node]: sums[node] for node in np.unique(batch.nodes)})
         if len(self.work) > MAX_NODES:
             raise Failure(
-                f"the node's field has over {MAX_NODES:,} values, such as"
-                f" {listed([*self.work][:2])}. Give another --node-field, or a --node-pattern."
+                f"the node's field has over {MAX_NODES:,} values."
+                " Give another --node-field, or a --node-pattern."
             )
         periods, index = np.unique(batch.times // self._period, return_inverse=True)
         self._by_period.update(dict(zip(periods, np.bincount(index, weights), strict=True)))
@@ -58,7 +63,7 @@ class Traffic:
     @property
     def peak(self) -> float:
         """The work a second in the busiest minute, or row span if that is longer."""
-        return max(self._by_period.values()) / min(self._period / 1000, self.seconds)
+        return max(self._by_period.values(), default=0) / min(self._period / 1000, self.seconds)
 
     def describe(self, draft: Draft) -> None:
         total = self.work.total()
@@ -72,3 +77,4 @@ class Traffic:
         if self.unit != "requests" and not self._row_span:
             rate += f", from {figure(60 * self.rows / self.seconds)} requests a minute"
         draft.findings["Rate"] = rate
+        draft.notes += filter(None, [similar_names_warning(self.work)])

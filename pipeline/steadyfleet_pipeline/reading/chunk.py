@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.reading.batch import Note
+from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.epoch import epoch_column
 from steadyfleet_pipeline.reading.values.iso import MIN_ROWS, iso_column
@@ -102,6 +103,15 @@ WholeRecord = tuple[bytes, bytes | None, Sequence[tuple[str, bytes | None]]]
 
 IGNORED = Unusable("", "")
 """Marks a line that is not a record, such as an empty line. It is not counted."""
+EVENTS = "\0event"
+"""The name of the column that holds each row's `RequestEvent`, or None. No field has this name."""
+
+
+def values_of(column: Column) -> Sequence[Any]:
+    if isinstance(column, ValueColumn):
+        return column.items
+    values, codes = column.distinct()
+    return [values[code] for code in codes.tolist()]
 
 
 @dataclass(slots=True)
@@ -130,6 +140,11 @@ class Chunk:
 
     def __len__(self) -> int:
         return len(self.origins)
+
+    def events(self) -> dict[int, RequestEvent]:
+        """The rows that are a gateway's events."""
+        items = values_of(self.columns[EVENTS]) if EVENTS in self.columns else ()
+        return {row: event for row, event in enumerate(items) if event}
 
     def fields_of(self, row: int) -> Mapping[str, object]:
         return self.found.get(row, self.header)

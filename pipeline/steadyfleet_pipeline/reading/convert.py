@@ -4,16 +4,19 @@ import math
 import re
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet import NO_TIME
+from steadyfleet import NO_TIME, llm_work
 from steadyfleet.internal import MAX_DURATION_MS, MAX_WEIGHT
-from steadyfleet_pipeline.reading.batch import Batch
-from steadyfleet_pipeline.reading.chunk import Chunk, Column, ValueColumn
+from steadyfleet_pipeline.reading.batch import ESTIMATED, SERVED, Batch
+from steadyfleet_pipeline.reading.chunk import Chunk, Column, ValueColumn, values_of
+from steadyfleet_pipeline.reading.demand import Outcomes, keep_demand
 from steadyfleet_pipeline.reading.fields import Field
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.gateway import RequestEvent
+from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
 from steadyfleet_pipeline.reading.row_errors import Mask, RowErrors
 from steadyfleet_pipeline.reading.rules import Filter, Rules, Terms
 from steadyfleet_pipeline.reading.values.epoch import PER_SECOND, SMALL_TIMES_MS
@@ -32,6 +35,12 @@ SMALL_TIMES = (
     "the time is too small for a date, and was read as seconds since 1970."
     " If it is something else, give --time-format or --time-field."
 )
+BY_WORK = (
+    "no weight is named, so it weighs llm_work of its tokens, and --capacity is in that unit."
+    " To count requests, give --weight-field none."
+)
+USUAL_WORK = llm_work(1000, 200)
+"""Under `--weight-field llm_work`, the weight of a request of which nothing better is known."""
 
 
 class Converter:
@@ -48,25 +57,28 @@ class Converter:
             FormatHint(rules.decimal_mark, default_mark, learns),
         )
         self._nodes = NameReader(
-            "bad_node", rules.node_pattern, rules.only_nodes, rules.ignore_nodes
+            "bad_node", rules.node_pattern, rules.only_nodes, rules.ignore_nodes, rules.aliases
         )
         self._fleets = NameReader("bad_fleet")
 
     def convert(self, chunk: Chunk) -> Batch:
-        rules, errors = self.rules, RowErrors(chunk)
+        rules, errors = self.rules, RowErrors(chunk, self.rules.show_content)
         self.filter(errors)
+        outcomes, ids = keep_demand(errors, rules)
         batch = Batch(*self._names(rules.node, self._nodes, "node", errors), chunk.origins)
         if rules.fleet:
             batch.fleet_names, batch.fleets = self._names(
                 rules.fleet, self._fleets, "fleet", errors
             )
         batch.times = self.times(errors)
-        batch.weights = self.weights(errors)
+        batch.weights = self.weights(errors, outcomes)
+        if ids is not None or rules.weight or rules.work:
+            batch.outcomes, batch.ids = outcomes, ids
         batch.durations = self.durations(errors)
         if errors.problems:
             batch = batch.take(errors.good).compact()
             batch.rejections = errors.rejections()
-            batch.skipped = errors.skipped()
+            batch.skipped, batch.left_out = errors.skipped(), errors.left_out
         batch.notes = errors.notes
         return batch
 
@@ -82,6 +94,10 @@ class Converter:
         times = self._times(chunk.columns.get(field.name), form, errors.good, errors)
         if form is None and len(times) and times.min() < SMALL_TIMES_MS:
             errors.note((times >= 0) & (times < SMALL_TIMES_MS), SMALL_TIMES)
+        if not field.named and (events := chunk.events()):
+            own = [_time_of(event, bool(self.rules.duration)) for event in events.values()]
+            times, rows = times.copy(), list(events)
+            times[rows] = np.where(times[rows] == NO_TIME, own, times[rows])
         absent = times == NO_TIME
         if not absent.any():
             return times
@@ -92,31 +108,32 @@ class Converter:
             errors.reject_missing(absent, field, "missing_time")
         if absent.all():
             return None
-        errors.note(absent, f"no {shown(field.name)}, so it stayed behind the record before it.")
+        errors.note(absent, f"no {quoted(field.name)}, so it stayed behind the record before it.")
         return times
 
-    def weights(self, errors: RowErrors) -> NDArray[np.float64] | None:
-        rules, columns = self.rules, errors.chunk.columns
-        default = 1.0 if rules.default_weight is None else rules.default_weight
-        size = len(errors.chunk)
-        terms = self._terms(rules.weight, errors.chunk)
-        if not any(term.named or term.name in columns for _, term in terms):
+    def weights(
+        self, errors: RowErrors, outcomes: Outcomes | None = None
+    ) -> NDArray[np.float64] | None:
+        """Each row's weight. Where a request's work is unknown, its outcome is marked ESTIMATED."""
+        rules, size = self.rules, len(errors.chunk)
+        default = USUAL_WORK if rules.work == "named" else 1.0
+        default = default if rules.default_weight is None else rules.default_weight
+        terms, work = self._terms(rules.weight, errors.chunk), self._work(errors)
+        terms = terms if any(t.named or t.name in errors.chunk.columns for _, t in terms) else ()
+        if not terms and work is None and outcomes is None:
             return None if default == 1 else np.full(size, default)
-        weights, has_weight = np.zeros(size), np.zeros(size, np.bool_)
-        for factor, term in terms:
-            amounts = self._amounts(term, errors, self._weight, 1.0, -MAX_WEIGHT, MAX_WEIGHT)
-            absent = np.isnan(amounts)
-            if term.named and rules.default_weight is None:
-                advice = " For requests that log none, give --default-weight."
-                errors.reject_missing(absent, term, "missing_weight", advice)
-            elif not term.named:
-                errors.note(absent, f"no {shown(term.name)}, so it counted as {default:g}.")
-            else:
-                errors.note(absent, f"no {shown(term.name)} for the weight.")
-            amounts[absent] = 0
-            weights += factor * amounts
-            has_weight |= ~absent
+        unserved = np.zeros(size, np.bool_) if outcomes is None else outcomes > SERVED
+        has_work = np.zeros(size, np.bool_) if work is None else ~np.isnan(work) & ~unserved
+        weights, has_weight = self._sum(terms, errors, ~(unserved | has_work), default)
+        if work is not None:
+            if rules.work == "default":
+                errors.note(has_work & ~has_weight, BY_WORK)
+            weights, has_weight = np.where(has_weight, weights, work), has_weight | has_work
+        has_weight &= ~unserved | (weights != 0)
         weights[~has_weight] = default
+        if outcomes is not None and (rules.weight or rules.work):
+            unknown = unserved if rules.default_weight is not None else outcomes != 0
+            outcomes[unknown & ~has_weight] |= ESTIMATED
         errors.reject(np.abs(weights) > MAX_WEIGHT, lambda row: _bad_weight(weights[row].item()))
         if not rules.allow_negative:
             advice = "is negative. Only --demand inflight takes that, as the end of a request."
@@ -141,9 +158,64 @@ class Converter:
             total += sign * amounts
         errors.reject(
             ~((total >= 0) & (total <= MAX_DURATION_MS)),
-            lambda row: _bad_duration(f"{total[row] / 1000:g}s", "Check --duration-field."),
+            lambda row: _bad_duration(total[row].item() / 1000, "Check --duration-field."),
         )
         return np.rint(np.where(errors.good, total, 0)).astype(np.int64)
+
+    def _sum(
+        self, terms: Terms, errors: RowErrors, needed: Mask, default: float
+    ) -> tuple[NDArray[np.float64], Mask]:
+        """The sum of the weight's terms, and the rows that have any. `needed` rows need all."""
+        weights, has_weight = np.zeros(len(needed)), np.zeros(len(needed), np.bool_)
+        for factor, term in terms:
+            amounts = self._amounts(term, errors, self._weight, 1.0, -MAX_WEIGHT, MAX_WEIGHT)
+            absent = np.isnan(amounts)
+            if term.named and self.rules.default_weight is None:
+                advice = " For requests that log none, give --default-weight."
+                errors.reject_missing(absent & needed, term, "missing_weight", advice)
+            elif not term.named:
+                errors.note(
+                    absent & needed, f"no {quoted(term.name)}, so it counted as {default:g}."
+                )
+            else:
+                errors.note(absent & needed, f"no {quoted(term.name)} for the weight.")
+            amounts[absent] = 0
+            weights += factor * amounts
+            has_weight |= ~absent
+        return weights, has_weight
+
+    def _work(self, errors: RowErrors) -> NDArray[np.float64] | None:
+        """`llm_work` of each row's tokens, with NaN where it has none. None if no row has any."""
+        known, chunk = self.rules.known, errors.chunk
+        events = chunk.events() if self.rules.work else {}
+        if not (events or chunk.columns.keys() & known.prompt):
+            return None
+        tokens = np.full((4, len(chunk)), np.nan)
+        tokens[:, list(events)] = (
+            np.array(
+                [
+                    (e.prompt_tokens, e.output_tokens, e.cached_tokens, e.weight)
+                    for e in events.values()
+                ],
+                np.float64,
+            )
+            .reshape(-1, 4)
+            .T
+        )
+        for counts, names in zip(tokens, (known.prompt, known.output, known.cached), strict=False):
+            for field in (Field(name, "weight-field") for name in names if name in chunk.columns):
+                if (rows := np.isnan(counts)).any():
+                    read = self._amounts(field, errors, self._tokens, 1.0, 0, MAX_WEIGHT, rows)
+                    counts[rows] = read[rows]
+        prompt, output, cached = tokens[0], np.nan_to_num(tokens[1]), np.nan_to_num(tokens[2])
+        # A gateway logs 0 tokens where it does not know them.
+        prompt[prompt + output == 0] = np.nan
+        arrays: Any = prompt, output, np.minimum(cached, prompt)
+        return np.where(np.isnan(tokens[3]), llm_work(*arrays), tokens[3])
+
+    def _tokens(self, value: object) -> float:
+        """Some gateways write -1 for tokens that they have not counted."""
+        return count if (count := self._weight(value)) >= 0 else math.nan
 
     def _terms(self, terms: Terms, chunk: Chunk) -> Terms:
         for _, field in terms:
@@ -200,7 +272,7 @@ class Converter:
         if (rows := rows & errors.good).any():
             (first,), _ = _column(errors.chunk, field).distinct(np.flatnonzero(rows)[:1])
             if not isinstance(first, str) or not re.search("[:a-df-zA-DF-Z]", first):
-                errors.note(rows, f"{shown(field.name)} {why} For another, give --duration-unit.")
+                errors.note(rows, f"{quoted(field.name)} {why} For another, give --duration-unit.")
 
     def _filter(self, test: Filter, errors: RowErrors) -> None:
         def passes(value: object) -> bool:
@@ -211,14 +283,25 @@ class Converter:
         column, size = _column(errors.chunk, test.field), len(errors.chunk)
         passed = np.zeros(size, np.bool_)
         if test.field.name not in errors.chunk.columns:
-            errors.note(errors.good, f"no {shown(test.field.name)} for --where to test.")
+            errors.note(errors.good, f"no {quoted(test.field.name)} for --where to test.")
         errors.parse_rows(column, errors.good, passes, passed)
         errors.reject(~passed, lambda _: FILTERED)
 
     def _names(
         self, field: Field, reader: NameReader, what: str, errors: RowErrors
     ) -> tuple[list[str], NDArray[np.int32]]:
-        values, codes = _column(errors.chunk, field).distinct()
+        column = _column(errors.chunk, field)
+        if reader is self._nodes and self.rules.node_is_model and (events := errors.chunk.events()):
+            items = list(values_of(column))
+            for row, event in events.items():
+                items[row] = event.model if items[row] in (None, "") else items[row]
+            column = ValueColumn(items)
+        if errors.left_out:  # Their names may be junk, of which nothing is to be remembered.
+            values, of_good = column.distinct(np.flatnonzero(errors.good))
+            values, codes = values or [None], np.zeros(len(errors.chunk), np.int32)
+            codes[errors.good] = of_good
+        else:
+            values, codes = column.distinct()
         names, renumbered, refused = reader.read(values)
         if renumbered is None:
             return names, codes
@@ -288,14 +371,18 @@ def _column(chunk: Chunk, field: Field) -> Column:
     return chunk.columns.get(field.name) or ValueColumn([None] * len(chunk))
 
 
+def _time_of(event: RequestEvent, at_start: bool) -> int:
+    """An event counts when it happened, so that a long request does not look late."""
+    first, second = (event.arrived, event.ended) if at_start else (event.ended, event.arrived)
+    return first or second or NO_TIME
+
+
 def _bad_weight(weight: object) -> Unusable:
-    return Unusable(
-        "bad_weight", f"the weight {shown(weight)} is not a number of at most {MAX_WEIGHT:g}."
-    )
+    detail = f"{described(weight)} is not a weight, which is a number of at most {MAX_WEIGHT:g}."
+    return Unusable("bad_weight", detail, weight)
 
 
 def _bad_duration(value: object, advice: str) -> Unusable:
     days = MAX_DURATION_MS // 86_400_000
-    return Unusable(
-        "bad_duration", f"{shown(value)} is not a duration from 0 to {days} days. {advice}"
-    )
+    detail = f"{described(value)} is not a duration from 0 to {days} days. {advice}"
+    return Unusable("bad_duration", detail, value)

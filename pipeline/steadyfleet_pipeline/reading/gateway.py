@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, TypedDict, get_args
 import msgspec
 from msgspec import Meta, Struct
 
-from steadyfleet.internal import MAX_NAME
+from steadyfleet.internal import MAX_NAME, MAX_WEIGHT
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, SMALL_TIMES_MS
 from steadyfleet_pipeline.reading.values.hints import FormatHint
@@ -70,6 +70,8 @@ class RequestEvent(Struct, kw_only=True, omit_defaults=True, gc=False):
     output_tokens: _Tokens | None = None
     cached_tokens: _Tokens | None = None
     """How many of the prompt's tokens the server's prefix cache held."""
+    weight: Annotated[float, Meta(ge=0, le=MAX_WEIGHT)] | None = None
+    """The request's work, where its sender gives that and no tokens."""
 
 
 _LITELLM_KEYS = (
@@ -84,7 +86,7 @@ Fields: Any = TypedDict("Fields", dict.fromkeys(KEYS, Any), total=False)  # type
 """Decoding JSON into this type skips every other key, and so the prompt and the answer."""
 
 GEN_AI_MODELS = ("litellm.model_group", "gen_ai.request.model", "gen_ai.response.model")
-MARKS = ("steadyfleet", "model_group", "startTimeUnixNano", *GEN_AI_MODELS[1:])
+MARKS = ("steadyfleet", "model_group", *GEN_AI_MODELS[1:])
 """An object that has none of these keys is no gateway's event."""
 
 _PROBE = "litellm-internal-health-check"
@@ -121,9 +123,9 @@ def event_of(document: Mapping[str, Any]) -> RequestEvent | None:
     """
     if type(document.get("steadyfleet")) is int:
         event = _own(document)
-    elif "model_group" in document and document.get("startTime") is not None:
+    elif document.get("model_group") is not None and document.get("startTime") is not None:
         event = _litellm(document)
-    elif any(document.get(mark) is not None for mark in MARKS[2:]):
+    elif any(map(document.get, MARKS[2:])):
         event = _telemetry(document)
     else:
         return None
@@ -259,7 +261,7 @@ def _telemetry(document: Mapping[str, Any]) -> RequestEvent:
         output_tokens=_usage(document, "output_tokens", "completion_tokens"),
         cached_tokens=_usage(document, "cache_read.input_tokens", "cache_read_input_tokens"),
     )
-    event.outcome = _telemetry_outcome(document, event) if event.model else "not_inference"
+    event.outcome = _telemetry_outcome(document, event)
     if event.outcome == "not_inference":
         return event
     # One trace may hold many calls, so its id alone names none.

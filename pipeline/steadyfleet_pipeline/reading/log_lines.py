@@ -10,7 +10,7 @@ from typing import Any
 
 import regex
 
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described
 from steadyfleet_pipeline.reading.values.pattern import TimedPattern
 from steadyfleet_pipeline.reading.values.text import value_text
 
@@ -113,7 +113,7 @@ class LineParser:
 
     def mismatch(self, line: str) -> Unusable:
         what = "does not fit --line-pattern" if self._pattern else "is not a line of an access log"
-        return Unusable("bad_row", f"{shown(line)} {what}.")
+        return Unusable("bad_row", f"{described(line)} {what}.", line)
 
 
 def _by_pattern(pattern: TimedPattern, line: str) -> tuple[str, dict[str, Any]] | None:

@@ -2,11 +2,12 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from datetime import UTC
 
 from steadyfleet_pipeline.reading.fields import MAX_LISTED, Field, normalized
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 from steadyfleet_pipeline.reading.values.epoch import SMALL_TIMES_MS
 from steadyfleet_pipeline.reading.values.hints import FormatHint, FormatHints
 from steadyfleet_pipeline.reading.values.numbers import duration_ms, scaled_number
@@ -15,29 +16,58 @@ from steadyfleet_pipeline.reading.values.times import time_ms
 UNKNOWN = ...
 """Stands for a value that was not looked at."""
 
+_FIELD_NAME = re.compile(
+    r"[@#_]?(?:(?:[^\W\d_]{1,25}+\d{0,3}+|\d{1,3}+[a-z]?)(?:[-_.:/ ()#%]++|$))+"
+)
+"""Words with at most a short number each. A key or a token mixes letters and digits."""
+_IN_A_PROMPT = re.compile(
+    r"(?:^|\.)(?:prompts?|completions?|messages|content|text|input|output|arguments)\.",
+    re.IGNORECASE,
+)
 _POINT = FormatHint("point")
 _HINTS = FormatHints(FormatHint("day-first"), _POINT, _POINT)
 
 
-def missing_message(field: Field, found: Mapping[str, object]) -> str:
-    """`found` has the record's fields, each with its value."""
+def may_be_a_record(header: Collection[str]) -> bool:
+    """True if a name is a number or a date, or if half of them are unlike a field's name."""
+    has_number = any(re.fullmatch(r"[\d\W]*\d[\d\WTZ]*", name[:40]) for name in header)
+    odd = sum(bool(name) and not _is_like_a_name(name) for name in header)
+    return has_number or 2 * odd >= len(header) > 0
+
+
+def listed_fields(names: Collection[str], show_content: bool) -> str:
+    """The first of these names for a message, and how many are not shown."""
+    shown = list(names) if show_content else _harmless(names)
+    parts = [*map(quoted, shown[:MAX_LISTED]), *["..."] * (len(shown) > MAX_LISTED)]
+    if withheld := len(names) - len(shown):
+        parts.append(f"{withheld:,} that only --show-content lists")
+    return ", ".join(parts) or "none"
+
+
+def missing_message(field: Field, found: Mapping[str, object], show_content: bool = False) -> str:
+    """`found` has the record's fields, each with its value. No value is shown."""
     if field.name in found:
-        return f"the field {shown(field.name)} is empty."
-    listed = ", ".join(map(shown, list(found)[:MAX_LISTED])) or "none"
-    more = ", ..." if len(found) > MAX_LISTED else ""
-    likely = _likely_field(field, found)
+        return f"the field {quoted(field.name)} is empty."
+    likely = _likely_field(field, {name: found[name] for name in _harmless(found)})
     return (
-        f"no {shown(field.name)} field (found {listed}{more})."
+        f"no {quoted(field.name)} field (found {listed_fields(found, show_content)})."
         f" Name yours with --{field.flag}.{f' Did you mean {likely}?' if likely else ''}"
     )
 
 
+def _harmless(names: Collection[str]) -> list[str]:
+    """The names that cannot be a user's text, as the first row of a table with no header is."""
+    outside = [name for name in names if not _IN_A_PROMPT.search(name)]
+    return [] if may_be_a_record(outside) else list(filter(_is_like_a_name, outside))
+
+
+def _is_like_a_name(name: str) -> bool:
+    is_short = len(name) <= 100 and name.count(" ") <= 3
+    return is_short and not re.search(r"\bsk-", name) and bool(_FIELD_NAME.fullmatch(name))
+
+
 def _likely_field(field: Field, found: Mapping[str, object]) -> str | None:
-    usable = [
-        name
-        for name, value in found.items()
-        if name.isprintable() and len(name) < 100 and _suits(field.flag, value)
-    ]
+    usable = [name for name, value in found.items() if _suits(field.flag, value)]
     wanted = normalized(field.name)
     similar = [name for name in usable if normalized(name).endswith("." + wanted)]
     if field.named:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from steadyfleet_pipeline.reading.batch import Batch, Rejection
-from steadyfleet_pipeline.reading.rejections import shown
+from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import globs
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
@@ -31,8 +31,9 @@ class Router:
         by_field: bool = False,
         open_ended: bool = True,
         aliases: Mapping[str, str] | None = None,
+        show_content: bool = False,
     ) -> None:
-        self._aliases = aliases or {}
+        self._aliases, self._show_content = aliases or {}, show_content
         patterns = patterns or {}
         self._patterns: dict[str, re.Pattern[str]] = {
             fleet: pattern for fleet, each in patterns.items() if (pattern := globs(each))
@@ -46,10 +47,17 @@ class Router:
 
     @classmethod
     def from_config(cls, config: Config) -> "Router":
-        by_field = bool(config.read(InputOptions).fleet_field)
+        options = config.read(InputOptions)
         default = config.read(FleetNameOptions).fleet
         open_ended = "servers" in config.given
-        return cls(default, fleet_patterns(config), by_field, open_ended, node_aliases(config))
+        return cls(
+            default,
+            fleet_patterns(config),
+            bool(options.fleet_field),
+            open_ended,
+            node_aliases(config),
+            options.show_content,
+        )
 
     def label(self, batch: Batch) -> Batch:
         """The same rows, each with its final fleet. A row with no fleet is rejected."""
@@ -86,7 +94,8 @@ class Router:
 
     def _unknown_fleet(self, label: str, origin: int) -> Rejection:
         if self._by_field:
-            detail = f"the fleet {shown(label)} has no [fleets.NAME] table. Add one, or --servers."
+            detail = "the record's fleet has no [fleets.NAME] table. Add one, or --servers."
         else:
-            detail = f"no fleet's `match` fits {shown(label)}. Add it to one, or to --ignore-nodes."
-        return Rejection("unknown_fleet", int(origin), detail)
+            detail = "no fleet's `match` fits the node. Add it to one, or to --ignore-nodes."
+        error = Unusable("unknown_fleet", detail, label)
+        return Rejection(error.reason, int(origin), error.message(self._show_content))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet_pipeline.reading.batch import Note, Rejection
+from steadyfleet_pipeline.reading.batch import LeftOut, Note, Rejection
 from steadyfleet_pipeline.reading.chunk import Chunk, Column
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.missing import missing_message
@@ -19,8 +19,9 @@ Mask = NDArray[np.bool_]
 class RowErrors:
     """The rows of a chunk that are still good, and the first error of each other row."""
 
-    def __init__(self, chunk: Chunk) -> None:
-        self.chunk = chunk
+    def __init__(self, chunk: Chunk, show_content: bool) -> None:
+        self.chunk, self._show_content = chunk, show_content
+        self.left_out: list[LeftOut] = []
         self.problems = dict(chunk.unreadable)
         self.good = np.ones(len(chunk), np.bool_)
         self.good[list(self.problems)] = False
@@ -39,7 +40,9 @@ class RowErrors:
         def why(row: int) -> Unusable:
             names = tuple(found := self.chunk.fields_of(row))
             if names not in by_fields:
-                by_fields[names] = Unusable(reason, missing_message(field, found) + advice)
+                by_fields[names] = Unusable(
+                    reason, missing_message(field, found, self._show_content) + advice
+                )
             return by_fields[names]
 
         self.reject(rows, why)
@@ -77,7 +80,9 @@ class RowErrors:
     def rejections(self) -> list[Rejection]:
         return [
             Rejection(
-                problem.reason, int(self.chunk.origins[row]), self._place(row) + problem.detail
+                problem.reason,
+                int(self.chunk.origins[row]),
+                self._place(row) + problem.message(self._show_content),
             )
             for row, problem in sorted(self.problems.items())
             if problem.reason

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
-from typing import Any
+from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 import regex
@@ -15,11 +15,13 @@ import regex
 from steadyfleet.internal import MAX_WEIGHT
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.reading.fields import HEADER, KEY, TIMESTAMP, Field
+from steadyfleet_pipeline.reading.known_fields import NO_KNOWN_FIELDS, KnownFields, known_fields
 from steadyfleet_pipeline.reading.registry import RegistryClient
 from steadyfleet_pipeline.reading.values.numbers import UNITS
 from steadyfleet_pipeline.reading.values.text import as_text, plain_spaces
 from steadyfleet_pipeline.reading.values.times import NAMED_FORMATS
 from steadyfleet_pipeline.settings.config import Config, parse
+from steadyfleet_pipeline.settings.fleets import node_aliases
 from steadyfleet_pipeline.settings.input_options import InputOptions
 from steadyfleet_pipeline.settings.matching import listed_globs
 
@@ -27,6 +29,8 @@ _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": ope
 _TEST = re.compile(r"(.+?)(!=|<=|>=|==|=|<|>)(.*)", re.DOTALL)
 _MINUS = re.compile(r"(?<=\S)\s+[-−]\s+")
 """It needs its spaces, because names hold hyphens."""
+_LLM_WORK = re.compile(r"llm_work(?:\s*\((.*)\))?", re.DOTALL)
+_MODEL_ASKED = re.compile(r"(?:(.*)\.)?(?:model_group|gen_ai\.request\.model)")
 
 Terms = tuple[tuple[float, Field], ...]
 
@@ -59,12 +63,16 @@ class Rules:
     node_pattern: regex.Pattern[str] | None
     only_nodes: re.Pattern[str] | None
     ignore_nodes: re.Pattern[str] | None
+    aliases: dict[str, str]
+    """The node that each alias stands for, by whose name the two filters test it too."""
     time: Field | None
     """None where the input's times are to be ignored."""
     time_format: str | None
     zone: tzinfo
     weight: Terms
     """The terms of the sum, each a factor and a field."""
+    work: Literal["named", "default"] | None
+    """Tokens give the weight: by `--weight-field llm_work`, or where a record has no weight."""
     default_weight: float | None
     decimal_mark: str | None
     duration: Terms
@@ -76,9 +84,13 @@ class Rules:
     line_pattern: regex.Pattern[str] | None
     filters: tuple[Filter, ...]
     fleet: Field | None
+    id: Field | None
     registry: RegistryClient | None
     show_content: bool
     """True if the user has asked for rejected records to be quoted."""
+    known: KnownFields = NO_KNOWN_FIELDS
+    named_known: tuple[Field, ...] = ()
+    """The fields of `known` that flags name."""
     needs_time: bool = False
     """True if a record without a time is rejected."""
     allow_negative: bool = False
@@ -91,9 +103,28 @@ class Rules:
         return replace(self, node=replace(self.node, expected=self.node.named))
 
     @property
+    def node_is_model(self) -> bool:
+        """True if a gateway's event that lacks the node's field counts for the model asked for."""
+        return not self.node.named or bool(_MODEL_ASKED.fullmatch(self.node.name))
+
+    @property
+    def envelope(self) -> str:
+        """The field that holds the node's, as `log` holds `log.model`. Empty if there is none."""
+        if model := _MODEL_ASKED.fullmatch(self.node.name):
+            return model[1] or ""
+        return self.node.name.rpartition(".")[0] if self.node.in_value else ""
+
+    @property
+    def unnamed(self) -> list[str]:
+        """The known fields that are looked for beside `fields`, in their exact spelling."""
+        named = {one.name for one in self.fields}
+        return [name for name in self.known.names if name not in named]
+
+    @property
     def fields(self) -> list[Field]:
         """Every field that is read, each once. It is expected if any flag that names it says so."""
         used = [self.node, self.time, *(term for _, term in self.duration), self.fleet]
+        used += [self.id, *self.named_known]
         used += [term for _, term in self.weight] + [test.field for test in self.filters]
         used += [
             replace(term, named=False, expected=False)
@@ -135,15 +166,23 @@ class Rules:
         if time is None and needs_time:
             raise parser.error("time-field", "this demand follows the clock, so it needs times")
         (weight, whole_weight), (duration, whole_duration) = parser.weight(), parser.duration()
-        return cls(
+        tokens = parser.tokens()
+        work: Literal["named", "default"] | None = None if tokens is None else "named"
+        # Under `inflight` a capacity counts requests, and a record with no duration is no request.
+        if "weight-field" not in config.given and not allow_negative:
+            work = "default"
+        status = "none" if allow_negative and not duration else options.status_field
+        rules = cls(
             node=replace(parser.field("node-field", options.node_field), expected=True),
             node_pattern=parser.pattern("node-pattern", options.node_pattern),
             only_nodes=globs(options.only_nodes),
             ignore_nodes=globs(options.ignore_nodes),
+            aliases=node_aliases(config),
             time=time,
             time_format=parser.time_format(),
             zone=parser.zone(),
             weight=weight,
+            work=work,
             default_weight=parser.default_weight(),
             decimal_mark=options.decimal_mark,
             duration=duration,
@@ -153,11 +192,21 @@ class Rules:
             line_pattern=parser.line_pattern(),
             filters=tuple(map(parser.filter, options.where)),
             fleet=parser.if_given("fleet-field", options.fleet_field),
+            id=parser.optional("id-field", options.id_field),
             registry=RegistryClient.from_config(config),
             show_content=options.show_content,
             needs_time=needs_time,
             allow_negative=allow_negative,
         )
+        status_field = parser.optional("status-field", status)
+        named = (*filter(None, [status_field]), *(tokens or ()))
+        known = known_fields(
+            rules.envelope,
+            (one.name for one in (*rules.fields, *named)),
+            status and (status_field.name if status_field else ""),
+            None if work and not tokens else tuple(one.name for one in tokens or ()),
+        )
+        return replace(rules, known=known, named_known=named)
 
     @classmethod
     def of(cls, needs_time: bool = False, allow_negative: bool = False, **flags: Any) -> "Rules":
@@ -215,6 +264,19 @@ class _OptionParser:
     def unless_none(self, flag: str, text: str) -> Field | None:
         return None if text == "none" else self.field(flag, text)
 
+    def optional(self, flag: str, text: str | None) -> Field | None:
+        """A field that the input must have, but that any one record may lack."""
+        return replace(self.field(flag, text), expected=False) if text and text != "none" else None
+
+    def tokens(self) -> list[Field] | None:
+        """The fields in `llm_work(prompt, output, cached)`. None for another kind of weight."""
+        if not (call := _LLM_WORK.fullmatch(self.options.weight_field.strip())):
+            return None
+        names = [] if call[1] is None else call[1].split(",")
+        if len(names) not in (0, 2, 3):
+            raise self.error("weight-field", "expected llm_work(PROMPT, OUTPUT[, CACHED])")
+        return [replace(self.field("weight-field", name), expected=False) for name in names]
+
     def line_pattern(self) -> regex.Pattern[str] | None:
         # Fluent Bit, Logstash and Vector write a named group without the P.
         text = re.sub(r"\(\?<(?=\w)", "(?P<", self.options.line_pattern or "")
@@ -261,7 +323,7 @@ class _OptionParser:
         text = self.options.weight_field
         terms: list[tuple[float, Field]] = []
         whole: list[tuple[float, Field]] = []
-        for summand in text.split("+") if text != "none" else ():
+        for summand in text.split("+") if text != "none" and self.tokens() is None else ():
             as_one = self._term(summand)
             whole += filter(None, [as_one])
             for at, part in enumerate(parts := _MINUS.split(summand)):

@@ -9,6 +9,7 @@ from steadyfleet_pipeline.reading.chunk import Chunk
 from steadyfleet_pipeline.reading.fields import flattened
 from steadyfleet_pipeline.reading.files.formats import recognise
 from steadyfleet_pipeline.reading.files.input_file import opened
+from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.records.events import Unpacker
 from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.records.payload import document_of, search_scopes
@@ -26,6 +27,8 @@ class Sample:
     """The outermost first."""
     events: list[dict[str, object]] = field(default_factory=list)
     """Each event's values, by the names that the field flags take."""
+    requests: list[RequestEvent] = field(default_factory=list)
+    """The events that a known gateway wrote about a call of a model."""
     rejections: Rejections = field(default_factory=Rejections)
 
 
@@ -57,7 +60,10 @@ def _filled(sample: Sample, chunks: Iterable[Chunk], rules: Rules, limit: int) -
                     continue
                 pairs = (pair for one in scopes for pair in flattened(one, unpacker.opened).items())
                 sample.events.append({k: v for k, v in pairs if not isinstance(v, dict | list)})
-        sample.rejections.add(replace(empty(), rejections=RowErrors(chunk).rejections()))
+        sample.requests += (e for e in chunk.events().values() if e.outcome != "not_inference")
+        sample.rejections.add(
+            replace(empty(), rejections=RowErrors(chunk, rules.show_content).rejections())
+        )
         sample.formats = list(dict.fromkeys([*sample.formats, *chunk.formats, *unpacker.formats]))
         if len(sample.events) >= limit or sample.rejections.total >= 100 * limit:
             break

@@ -14,6 +14,7 @@ from steadyfleet_pipeline.recording.timeline import Timeline
 from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.kafka_options import SCHEME, parse_url
 from steadyfleet_pipeline.settings.prometheus_options import DEFAULT_ROW_SPAN_MS, is_server
+from steadyfleet_pipeline.settings.redaction import without_login
 
 
 def topic_url(sources: Sequence[str]) -> str | None:
@@ -69,12 +70,14 @@ class Recording:
     def add_rejections(self, rows: Batch) -> None:
         """Also report the rejections of rows that `FleetSet` split from one of our batches."""
         if rows.rejections:
-            where = self._sources[0] if len(self._sources) == 1 else "one of the files"
+            where = (
+                without_login(self._sources[0]) if len(self._sources) == 1 else "one of the files"
+            )
             self._rejections.add(rows.take(slice(0)).with_report_of(rows), where)
 
     def finish(self) -> list[str]:
         """Print and return what was rejected or odd. Fails if no request was usable."""
-        self._rejections.require_usable(", ".join(self._sources))
+        self._rejections.require_usable(", ".join(map(without_login, self._sources)))
         lines = self._rejections.lines()
         for line in lines:
             print(line, file=sys.stderr)

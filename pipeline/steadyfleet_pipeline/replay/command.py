@@ -14,7 +14,7 @@ from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.offline.objectives import Objectives
 from steadyfleet_pipeline.output.progress import progress_bar
 from steadyfleet_pipeline.output.records import move_record
-from steadyfleet_pipeline.output.summary import summary_text
+from steadyfleet_pipeline.output.summary import left_out_text, summary_text
 from steadyfleet_pipeline.output.text import plain, settings_line
 from steadyfleet_pipeline.output.warnings import warnings_of
 from steadyfleet_pipeline.reading.batch import Batch
@@ -56,6 +56,7 @@ class _Replay:
         fleet_set = self.fleet_set
         if self._default in fleet_set.fleets:
             fleet_set.rejected[self._default].update(one.reason for one in batch.rejections)
+            fleet_set.ledgers[self._default].note_left_out(batch)
         if self._template:
             new = [name for name in batch.compact().fleet_names if name not in fleet_set.fleets]
             self._named_by_field += len(new)
@@ -69,6 +70,11 @@ class _Replay:
             self._keep(result.fleet, result.moves)
             for observer in self.observers[result.fleet] if len(result.rows) else ():
                 observer.observe(result.rows, result.moves)
+
+    def has_counted(self, name: str) -> bool:
+        fleet_set = self.fleet_set
+        unused = fleet_set.rejected[name] or fleet_set.ledgers[name].left_out
+        return bool(fleet_set.fleets[name].requests or unused)
 
     def finish(self, name: str, weight_field: str) -> tuple[dict[str, Any], str]:
         """A fleet's result, as a JSON object and as text."""
@@ -130,12 +136,13 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
     notes = recording.finish()
 
     names, default = sorted(fleets), router.default
-    unused = only is None and not (fleets[default].requests or run.fleet_set.rejected[default])
-    if options.fleet_field and unused:
+    if options.fleet_field and only is None and not run.has_counted(default):
         names.remove(default)
     results = [run.finish(name, options.weight_field) for name in names]
     for record, _ in results:
         _warn(record, several)
+        if record["left_out"]:
+            notes.append(f"Left out as no demand: {left_out_text(record['left_out'])}.")
     if comparison:
         comparison.write_report([record for record, _ in results], notes, sys.argv[1:])
     if comparison and args.json:

@@ -33,7 +33,8 @@ class InputOptions(Group, title="input"):
     )
     weight_field: str = option(
         "SUM",
-        "the field with the weight, a sum such as 'input - cached + 4*output', or none",
+        "the field with the weight, a sum such as 'input - cached + 4*output', llm_work,"
+        " 'llm_work(input, output)', or none; a record with tokens and no weight weighs llm_work",
         default="weight",
     )
     default_weight: str | None = option("W", "the weight of a request that logs none")
@@ -50,6 +51,12 @@ class InputOptions(Group, title="input"):
         "ns, us, ms, s, m or h (default: as the format or the field's name says, or s)",
         one_of("ns", "us", "ms", "s", "m", "h"),
     )
+    status_field: str | None = option(
+        "FIELD",
+        "the field with the HTTP status, by which refusals are left out, or none"
+        " (default: status, status_code or response_code)",
+    )
+    id_field: str | None = option("FIELD", "records with the same value here are one request")
     where: tuple[str, ...] = option(
         "TEST",
         "read only records that pass, such as method=POST, 'status!=4*' or 'bytes>0';"

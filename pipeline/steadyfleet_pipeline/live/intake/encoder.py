@@ -21,7 +21,7 @@ from steadyfleet_pipeline.live.storage.journal import (
     RequestRange,
 )
 from steadyfleet_pipeline.live.storage.topics import partition_of
-from steadyfleet_pipeline.reading.batch import Batch, Rejection, concat, empty
+from steadyfleet_pipeline.reading.batch import Batch, LeftOut, Rejection, concat, empty
 
 MAX_PENDING_RECORDS = 10_000
 """With this many records behind an unconfirmed jump in time, the filter must decide at once."""
@@ -49,6 +49,7 @@ class _InputPartition:
     pending_records: Sequence[Any] = ()
     """The records from `position` on, which wait in the outlier filter."""
     pending_rejections: list[Rejection] = field(default_factory=list)
+    pending_left_out: list[LeftOut] = field(default_factory=list)
     pending_rows: Batch = field(default_factory=empty)
     """Events that have passed the filter, while a later event of their record has not."""
 
@@ -145,6 +146,9 @@ class JournalEncoder:
         rejections = state.pending_rejections + batch.rejections
         batch.rejections = [one for one in rejections if one.origin < end]
         state.pending_rejections = [one for one in rejections if one.origin >= end]
+        left_out = state.pending_left_out + batch.left_out
+        batch.left_out = [one for one in left_out if one.origin < end]
+        state.pending_left_out = [one for one in left_out if one.origin >= end]
         state.pending_records = records[bisect_left(records, end, key=lambda it: it.offset) :]
         entry = RequestRange(
             input_group=self._input_group,
@@ -161,7 +165,7 @@ class JournalEncoder:
         writes = [
             (partition, value)
             for partition, rows in self._by_partition(batch)
-            for value in _values(entry, rows, batch.rejections if partition == home else [])
+            for value in _values(entry, rows, batch if partition == home else empty())
         ]
         state.resumed = False
         state.position = replace(
@@ -177,16 +181,22 @@ class JournalEncoder:
         return ((each, batch.take(np.flatnonzero(of_row == each))) for each in self._partitions)
 
 
-def _values(entry: RequestRange, rows: Batch, rejections: Sequence[Rejection]) -> Iterator[bytes]:
+def _values(entry: RequestRange, rows: Batch, report: Batch) -> Iterator[bytes]:
     """The entry as one record, or halved by offset until each part fits in a record.
 
-    The decoder's limits on one input record ensure that the events of a single offset fit.
+    It takes the rejections and left-out events of `report` that lie in its range. The decoder's
+    limits on one input record ensure that the events of a single offset fit.
     """
     rejected: dict[str, list[int]] = {}
-    for one in rejections:
-        rejected.setdefault(one.reason, []).append(one.origin)
+    left_out: dict[str, list[tuple[int, int]]] = {}
+    for one in report.rejections:
+        if entry.first <= one.origin < entry.end:
+            rejected.setdefault(one.reason, []).append(one.origin)
+    for reason, origin, id_ in report.left_out:
+        if entry.first <= origin < entry.end:
+            left_out.setdefault(reason, []).append((origin, id_))
     requests = RequestColumns.of(rows.compact()) if len(rows) else None
-    value = journal.encode(replace(entry, requests=requests, rejected=rejected))
+    value = journal.encode(replace(entry, requests=requests, rejected=rejected, left_out=left_out))
     if len(value) <= MAX_BYTES:
         yield value
         return
@@ -195,7 +205,5 @@ def _values(entry: RequestRange, rows: Batch, rejections: Sequence[Rejection]) -
     # The first half has no watermark, which would be ahead of the rows in the second half.
     early = replace(entry, end=middle, watermark=NO_TIME)
     late = replace(entry, first=middle, resumed=False)
-    yield from _values(early, rows.take(slice(cut)), [r for r in rejections if r.origin < middle])
-    yield from _values(
-        late, rows.take(slice(cut, None)), [r for r in rejections if r.origin >= middle]
-    )
+    yield from _values(early, rows.take(slice(cut)), report)
+    yield from _values(late, rows.take(slice(cut, None)), report)

@@ -9,6 +9,7 @@ import logging
 import time
 from bisect import bisect_left
 from collections import Counter, deque
+from functools import partial
 
 import msgspec
 
@@ -34,7 +35,7 @@ RETRY_SECONDS = 5
 
 class RejectedRecords:
     def __init__(
-        self, connection: Connection, topic: str, health: Health, show_content: bool = False
+        self, connection: Connection, topic: str, health: Health, show_content: bool
     ) -> None:
         self._show_content = show_content
         self._connection, self._topic, self._health = connection, topic, health
@@ -49,7 +50,8 @@ class RejectedRecords:
 
     def add(self, topic: str, partition: int, encoded: EncodedRange) -> None:
         batch, records = encoded.batch, encoded.records
-        self.alarm.count(len(batch), Counter(one.reason for one in batch.rejections))
+        usable = len(batch) + len(batch.left_out)
+        self.alarm.count(usable, Counter(one.reason for one in batch.rejections))
         for note in batch.notes:
             if len(self._logged_at) < MAX_NOTES and self._may_log(note.text):
                 level = logging.WARNING if note.warning else logging.INFO
@@ -88,7 +90,8 @@ class RejectedRecords:
                     while await self._more.wait():
                         async with asyncio.timeout(TIMEOUT_SECONDS):
                             copies = list(self._waiting)
-                            sends = [await producer.send(self._topic, copy) for copy in copies]
+                            send = partial(producer.send, timestamp_ms=self._connection.clock.now())
+                            sends = [await send(self._topic, copy) for copy in copies]
                             await asyncio.gather(*sends)
                         self._remove(len(copies))
             except Exception as error:

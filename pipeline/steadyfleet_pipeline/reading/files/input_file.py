@@ -6,7 +6,6 @@ import os
 import re
 import stat
 import sys
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import compress
@@ -161,8 +160,10 @@ class InputFile:
             except Failure:
                 raise
             except Exception as error:  # Each decompressor has errors of its own.
-                kind = "is damaged" if isinstance(error, zlib.error) else "cannot be read"
-                raise self.failure(f"it {kind} ({plain(str(error))}). Copy it again.") from None
+                # A decompressor's own message may quote the data.
+                why = f" ({error.strerror})" if isinstance(error, OSError) and error.errno else ""
+                kind = "cannot be read" if why else "is damaged or cut off"
+                raise self.failure(f"it {kind}{why}. Copy it again.") from None
 
         self.head = b""
         while len(self.head) < HEAD_BYTES and (more := guarded(HEAD_BYTES)):

@@ -10,7 +10,7 @@ from steadyfleet import NO_TIME
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch, Note, empty
-from steadyfleet_pipeline.reading.chunk import Chunk
+from steadyfleet_pipeline.reading.chunk import EVENTS, Chunk
 from steadyfleet_pipeline.reading.convert import SMALL_TIMES, Converter
 from steadyfleet_pipeline.reading.files.formats import recognise
 from steadyfleet_pipeline.reading.files.input_file import InputFile, name_of, opened, size_of
@@ -78,12 +78,14 @@ def _read_checked(
             _refuse_ambiguous_seconds(source, batch)
         tally.add(batch, source.name)
         out_of_order.add(batch)
-        unseen = [one for one in unseen if not chunk.columns.keys() & {one.name, one.part_of}]
+        seen = {*chunk.columns} - {EVENTS}
+        seen |= {rules.node.name} if EVENTS in chunk.columns and rules.node_is_model else set()
+        unseen = [one for one in unseen if not seen & {one.name, one.part_of}]
         example = example or next(iter(chunk.found.values()), chunk.header)
         ambiguous = ambiguous or next(
             (one for one in batch.rejections if one.reason in AMBIGUOUS_REASONS), None
         )
-        if tally.total >= GIVE_UP_AFTER and not tally.skipped:
+        if tally.total >= GIVE_UP_AFTER and not tally.passed_over:
             tally.require_usable(f"the start of {source.name}")
         yield batch
     records = tally.accepted + tally.total
@@ -93,13 +95,13 @@ def _read_checked(
         > MAX_AMBIGUOUS_SHARE * records
     ):
         raise source.failure(ambiguous.detail, ambiguous.origin)
-    if tally.total and not tally.skipped:
+    if tally.total and not tally.passed_over:
         tally.require_usable(source.name)
-    if unseen and (records or tally.skipped):
-        raise source.failure(missing_message(unseen[0], example))
+    if unseen and (records or tally.passed_over):
+        raise source.failure(missing_message(unseen[0], example, rules.show_content))
     last = empty()
     last.notes = source.notes + out_of_order.notes()
-    if not records and not tally.skipped:
+    if not records and not tally.passed_over:
         last.notes.append(Note("it has no records."))
     yield last
 

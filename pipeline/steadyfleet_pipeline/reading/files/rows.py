@@ -63,12 +63,11 @@ def read_rows(
 
 
 def _spilled(converter: Converter, chunk: Chunk, spill: SpillFile) -> Batch:
-    timing, weighing = RowErrors(chunk), RowErrors(chunk)
+    timing, weighing, unsent = (RowErrors(chunk, converter.rules.show_content) for _ in range(3))
     times = converter.times(timing)
     times = np.full(len(chunk), NO_TIME) if times is None else np.where(timing.good, times, NO_TIME)
     converter.weights(weighing)
     converter.durations(weighing)
-    unsent = RowErrors(chunk)
     converter.filter(unsent)
     for row, problem in (timing.problems | weighing.problems).items():
         if problem.reason in AMBIGUOUS_REASONS and unsent.good[row]:

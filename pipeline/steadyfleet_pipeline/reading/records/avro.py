@@ -16,7 +16,7 @@ from steadyfleet_pipeline.reading.registry import (
     RegistryClient,
     SchemaReference,
 )
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 
 MAX_SCHEMAS = 1000
 """The size of each of the two caches, for usable schemas and for unusable ones."""
@@ -84,7 +84,7 @@ class AvroDecoder:
         if kind == "JSON":
             raise Unusable("bad_json", "the value after the Schema Registry prefix is not JSON.")
         if kind != "AVRO":
-            kind = "Protobuf" if kind == "PROTOBUF" else shown(kind)
+            kind = "Protobuf" if kind == "PROTOBUF" else quoted(kind)
             raise Unusable("unsupported_format", f"the value is {kind}. We read JSON and Avro.")
         context = _CONTEXT.match(registered.subject or "")
         for reference in registered.references or ():

@@ -12,7 +12,7 @@ from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.rules import Rules
 
 MAX_NAME_BYTES = 200_000
-"""For the distinct names in one record. With the limit on events, a record fits a journal entry."""
+"""For one record's distinct names, and its ids at 8 bytes each. So it fits a journal entry."""
 
 
 class RecordDecoder:
@@ -43,15 +43,16 @@ def _within_name_limit(batch: Batch) -> Batch:
     columns = [(batch.names, batch.nodes)]
     columns += [] if batch.fleets is None else [(batch.fleet_names, batch.fleets)]
     sizes = [np.array([len(name.encode()) + 3 for name in names]) for names, _ in columns]
-    if sum(each.sum() for each in sizes) <= MAX_NAME_BYTES:
+    id_bytes = 0 if batch.ids is None else 8
+    if sum(each.sum() for each in sizes) + id_bytes * len(batch) <= MAX_NAME_BYTES:
         return batch
     _, records = np.unique(batch.origins, return_inverse=True)
-    totals = np.zeros(records[-1] + 1)
+    totals = np.bincount(records) * float(id_bytes)
     for size, (_, codes) in zip(sizes, columns, strict=True):
         pairs = np.unique(records * len(size) + codes)
         totals += np.bincount(pairs // len(size), size[pairs % len(size)])
     over = totals[records] > MAX_NAME_BYTES
-    detail = f"the names in the record take over {MAX_NAME_BYTES:,} bytes. Send smaller batches."
+    detail = f"the record's names and ids take over {MAX_NAME_BYTES:,} bytes. Send smaller batches."
     refused = [Rejection("too_large", origin, detail) for origin in batch.origins[over].tolist()]
     rejections = sorted(batch.rejections + refused, key=lambda one: one.origin)
     return replace(batch.take(~over).with_report_of(batch), rejections=rejections)

@@ -4,7 +4,7 @@ Each event becomes a JSON object of its own, which is then read exactly as a pla
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import msgspec
 
 from steadyfleet_pipeline.reading.fields import find, normalized
 from steadyfleet_pipeline.reading.log_lines import CONTAINER, FORMATS, LineParser
+from steadyfleet_pipeline.reading.missing import listed_fields
 from steadyfleet_pipeline.reading.records import otlp, series
 from steadyfleet_pipeline.reading.records.payload import (
     MAX_RECORD_BYTES,
@@ -21,7 +22,7 @@ from steadyfleet_pipeline.reading.records.payload import (
     parse_json,
     search_scopes,
 )
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import escaped, unescaped
 
@@ -102,7 +103,7 @@ class Unpacker:
         if len(lists) > 1:
             raise Unusable(
                 "missing_node",
-                f"the events could be those in {' or '.join(map(shown, list(lists)[:3]))}."
+                f"the events could be those in any of {self._listed_names(lists)}."
                 " Name their list with --events-field.",
             )
         return self._listed(document, *lists.popitem()) if lists else None
@@ -144,6 +145,9 @@ class Unpacker:
                     fields["message"] = inside
         return parsed
 
+    def _listed_names(self, paths: Collection[str]) -> str:
+        return listed_fields(paths, self._rules.show_content)
+
     def _has_events(self, path: str, items: list[Any]) -> bool:
         names = [sign.removeprefix(path + ".") for sign in self._signs]
         objects = (item for item in items if isinstance(item, dict))
@@ -166,7 +170,8 @@ class Unpacker:
             by_path = {name: find([item], name[len(path) + 1 :], self.opened) for name in inner}
             return shared | item | {name: at for name, at in by_path.items() if at is not None}
 
-        note = "" if self._rules.events_field else f"each item of {shown(path)} counts as an event."
+        note = f"each item of {self._listed_names([path])} counts as an event."
+        note = "" if self._rules.events_field else note
         return Unpacked("list of events", _events(map(event, items)), note)
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.reading.batch import Note
-from steadyfleet_pipeline.reading.chunk import Chunk, ValueColumn, WholeRecord
+from steadyfleet_pipeline.reading.chunk import EVENTS, Chunk, ValueColumn, WholeRecord
 from steadyfleet_pipeline.reading.fields import HEADER, KEY, find, flattened, picks_from_events
+from steadyfleet_pipeline.reading.gateway import MARKS
 from steadyfleet_pipeline.reading.missing import UNKNOWN
 from steadyfleet_pipeline.reading.records.avro import AvroDecoder
 from steadyfleet_pipeline.reading.records.events import Event, Unpacked, Unpacker, with_first_items
+from steadyfleet_pipeline.reading.records.gateway_fields import GatewayFields
 from steadyfleet_pipeline.reading.records.metadata import (
     Record,
     header_of,
@@ -25,12 +27,12 @@ from steadyfleet_pipeline.reading.records.metadata import (
 )
 from steadyfleet_pipeline.reading.records.payload import (
     as_object,
+    document_of,
     encoded,
     parsed,
     search_scopes,
 )
-from steadyfleet_pipeline.reading.records.picker import FieldPicker
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 from steadyfleet_pipeline.reading.rules import Rules
 
 MAX_EVENTS = 20_000
@@ -68,9 +70,9 @@ class FieldExtractor:
         self._metadata = [field.name for field in rules.fields if not field.in_value]
         self._indexed = [name for name in self._names if re.search(r"\.\d+\.", name)]
         self._signs = [rules.node.name] if rules.node.in_value else self._expected[:1]
-        self._unpacker = Unpacker(rules, [*self._signs, *rules.other_nodes])
-        optional = [name for name in self._names if name not in self._expected]
-        self._picker = FieldPicker(self._names, optional, booleans=bool(rules.filters))
+        marks = MARKS if rules.node_is_model else ()
+        self._unpacker = Unpacker(rules, [*self._signs, *marks, *rules.other_nodes])
+        self._gateway = GatewayFields(rules, self._unpacker.opened)
         self._avro = AvroDecoder(rules.registry, topic) if rules.registry else None
 
     def from_records(self, records: Sequence[Any]) -> Chunk:
@@ -102,7 +104,7 @@ class FieldExtractor:
             columns[name] = [metadata_value(record, name) for record in records]
         no_booleans = not (slow or self._metadata or self._rules.filters)
         chunk.columns = {
-            name: ValueColumn(column, no_booleans=no_booleans)
+            name: ValueColumn(column, no_booleans and name in self._names)
             for name, column in columns.items()
             if any(column) or column.count(None) < len(column)
         }
@@ -111,7 +113,7 @@ class FieldExtractor:
             if records and not timed and not time.named:
                 chunk.record_times = ValueColumn(record_times(records), no_booleans=True)
             elif not records and not timed and self._rules.needs_time:
-                self._list_fields(values, columns[time.name], chunk)
+                self._list_fields(values, columns.get(time.name, []), chunk)
         if self._metadata and records:
             self._list_metadata(records, columns, chunk)
         for name in self._indexed:
@@ -131,11 +133,7 @@ class FieldExtractor:
         batches: dict[int, Unpacked] | None,
     ) -> tuple[dict[str, list[Any]], bool]:
         """The fields' values, and whether any row took the slow path. It fills `batches`."""
-        columns, left = self._picker.pick(values)
-        slow_rows = set(left)
-        for name in self._expected:
-            if not all(columns[name]):
-                slow_rows.update(row for row, value in enumerate(columns[name]) if value is None)
+        columns, slow_rows = self._picked(values)
         if self._rules.events_field:
             slow_rows.update(row for row, value in enumerate(values) if type(value) is not Event)
         elif self._whole:  # The node's field is not expected, so its absence says nothing.
@@ -158,9 +156,30 @@ class FieldExtractor:
                 assert batches is not None
                 batches[row] = found
                 continue
+            for name in found.keys() - columns.keys():
+                columns[name] = [None] * len(values)
             for name, column in columns.items():
                 column[row] = found.get(name)
         return columns, bool(slow_rows)
+
+    def _picked(self, values: Sequence[Any]) -> tuple[dict[str, list[Any]], set[int]]:
+        """What the fast path reads, and the rows that it leaves to the slow path."""
+        columns, left = self._gateway.picker.pick(values)
+        for row in left[:: len(left) // 3 + 1]:
+            with suppress(Unusable):
+                if isinstance(values[row], bytes) and self._gateway.widen(document_of(values[row])):
+                    return self._picked(values)
+        slow_rows = set(left)
+        self._gateway.add_events(values, columns, slow_rows)
+        for name in self._expected:
+            column = columns[name]
+            if EVENTS in columns and name == self._rules.node.name and self._rules.node_is_model:
+                column = [
+                    event or item for event, item in zip(columns[EVENTS], column, strict=True)
+                ]
+            if not all(column):
+                slow_rows.update(row for row, value in enumerate(column) if value is None)
+        return columns, slow_rows
 
     def _parse_in_full(
         self, value: Any, record: Any, unpacks: bool, chunk: Chunk, row: int
@@ -179,7 +198,8 @@ class FieldExtractor:
         scopes = search_scopes(document) if isinstance(document, dict) else []
         pairs = ((name, find(scopes, name, unpacker.opened)) for name in self._names)
         found = {name: item for name, item in pairs if item is not None}
-        is_event = not self._rules.events_field and any(name in found for name in self._signs)
+        found |= self._gateway.in_record(scopes, self._rules.node.name in found)
+        is_event = not self._rules.events_field and any(n in found for n in (*self._signs, EVENTS))
         if unpacks and not is_event and (batch := unpacker.from_document(document)):
             return batch
         if isinstance(document, list) and len(document) > 1 and not self._signs:
@@ -234,8 +254,9 @@ class FieldExtractor:
 
     def _list_fields(self, values: Sequence[Any], column: list[Any], chunk: Chunk) -> None:
         """List the fields of the rows that will be rejected for lacking this field."""
+        events = chunk.events()
         for row, item in enumerate(column):
-            if item is None and row not in chunk.unreadable:
+            if item is None and row not in chunk.unreadable and row not in events:
                 with suppress(Unusable):
                     scopes = search_scopes(self._document(values[row], None))
                     chunk.found[row] = flattened(scopes[0], self._unpacker.opened)
@@ -276,7 +297,7 @@ class FieldExtractor:
 
 def index_warning(name: str, count: int, origin: int) -> Note:
     text = (
-        f"{shown(name)} reads one item of a list of like items, and ignores the others."
+        f"{quoted(name)} reads one item of a list of like items, and ignores the others."
         " If each item is a request, name the field as it is called inside an item."
     )
     return Note(text, count, origin, warning=True)

@@ -7,7 +7,6 @@ from typing import Any
 
 import msgspec
 
-from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.reading.rejections import Unusable
 
 LOGS, SPANS = "OpenTelemetry logs", "OpenTelemetry spans"
@@ -99,7 +98,9 @@ def from_json(document: dict[str, Any]) -> Events | None:
     except (msgspec.ValidationError, UnicodeError, RecursionError) as error:
         if "got `null`" in str(error) and (rest := _without_nulls(document)) != document:
             return from_json(rest)
-        raise Unusable("bad_json", f"not valid OTLP: {plain(str(error))[:200]}.") from None
+        # The library's own message may quote the value.
+        place = re.search(r" at `[\w$.\[\]]+`$", str(error))
+        raise Unusable("bad_json", f"not valid OTLP{place[0] if place else ''}.") from None
     return (SPANS, _spans(export)) if export.resource_spans else (LOGS, _logs(export))
 
 

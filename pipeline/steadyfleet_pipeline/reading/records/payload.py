@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from steadyfleet_pipeline.reading.records.avro import AvroDecoder
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described
 from steadyfleet_pipeline.reading.values.text import escaped, value_text
 
 MAX_RECORD_BYTES = 16 << 20
@@ -81,7 +81,7 @@ def parse_json(data: bytes) -> Any:
     for start, name in _OTHER_FORMATS:
         if start.match(data):
             raise Unusable("unsupported_format", f"the value is {name}. {WE_READ}")
-    raise Unusable("bad_json", f"not JSON: {shown(text)} {problem}.")
+    raise Unusable("bad_json", f"not JSON: {described(text)} {problem}.", text)
 
 
 def encoded(document: object) -> bytes:
@@ -99,7 +99,9 @@ def document_of(value: bytes | None) -> dict[str, Any]:
 
 def as_object(document: object) -> dict[str, Any]:
     if not isinstance(document, dict):
-        raise Unusable("not_object", f'expected {{"node": ...}}, not {shown(document)}.')
+        raise Unusable(
+            "not_object", f'expected {{"node": ...}}, not {described(document)}.', document
+        )
     return document
 
 

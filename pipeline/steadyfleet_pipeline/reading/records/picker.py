@@ -1,6 +1,6 @@
 """The fast path for JSON: msgspec decodes the fields in use and skips the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -20,7 +20,9 @@ from steadyfleet_pipeline.reading.records.spelling import respellings
 BLOCK_BYTES = 1 << 18
 """Values are taken in blocks, so that they stay in the processor's cache from pass to pass."""
 
-KeyTree = dict[str, "KeyTree"]
+KeyPath = tuple[str, ...]
+KeyTree = dict[str, Any]
+"""For each key, the keys inside it, or else the type of its value."""
 Getter = Callable[[list[Any]], list[Any]]
 
 # The interpreter runs these three times as fast as `attrgetter`, which serves for the rest.
@@ -35,17 +37,24 @@ _GETTERS: dict[str, Getter] = {
 class FieldPicker:
     """Picks fields from many values by their exact names. Other values are left to the caller."""
 
-    def __init__(self, names: Sequence[str], optional: Sequence[str], booleans: bool) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        optional: Sequence[str],
+        any_type: Collection[str],
+        absent: Sequence[KeyPath],
+    ) -> None:
         """A value is left to the caller if it may have an `optional` field in another spelling.
 
-        Without `booleans`, so is a value with true or false in a field.
+        So is a value that has something at one of the paths `absent`, and one with true, false, a
+        list or an object in a field that is not of `any_type`.
         """
         self._optional = optional
         every = [path for name in names for path in key_paths(name)]
         # A struct cannot hold both `a` and `a.b`, nor a key that JSON must escape.
-        self._supported = all(
-            path[0] != "specversion"
-            and all(key.isprintable() and not {'"', "\\"} & set(key) for key in path)
+        every += (absent := [path for path in [("specversion",), *absent] if path not in every])
+        self._supported = "specversion" not in names and all(
+            all(key.isprintable() and not {'"', "\\"} & set(key) for key in path)
             and not any(other != path and other[: len(path)] == path for other in every)
             for path in every
         )
@@ -53,10 +62,12 @@ class FieldPicker:
         self._getters: dict[str, list[Getter]] = {name: [] for name in names}
         for name in names if self._supported else ():
             for path in key_paths(name):
-                self._getters[name].append(_getter(_add_path(tree, path)))
-        leaf = Any if booleans else str | int | float | None
-        # A CloudEvent fails to decode, at no cost to the other records.
-        record = _struct(tree, leaf, ("specversion", None, None))
+                leaf = Any if name in any_type else str | int | float | None
+                self._getters[name].append(_getter(_add_path(tree, path, leaf)))
+        # A record with one of these, such as a CloudEvent, fails to decode. The others pay little.
+        for path in absent if self._supported else ():
+            _add_path(tree, path, None)
+        record = _struct(tree)
         self._decode = msgspec.json.Decoder(record).decode
         self._blank = record()
 
@@ -129,20 +140,17 @@ def _column(records: list[Any], getters: list[Getter]) -> list[Any]:
     return column
 
 
-def _add_path(tree: KeyTree, path: Sequence[str]) -> str:
+def _add_path(tree: KeyTree, path: KeyPath, leaf: Any) -> str:
     """Add a path to the tree, and return the attributes that lead along it."""
-    attributes = []
-    for key in path:
-        branch = tree.setdefault(key, {})
-        attributes.append(f"f{list(tree).index(key)}")
-        tree = branch
-    return ".".join(attributes)
+    branch: Any = tree.setdefault(path[0], {} if path[1:] else leaf)
+    attribute = f"f{list(tree).index(path[0])}"
+    return f"{attribute}.{_add_path(branch, path[1:], leaf)}" if path[1:] else attribute
 
 
-def _struct(tree: KeyTree, leaf: Any, *more: tuple[str, Any, Any]) -> type[msgspec.Struct]:
+def _struct(tree: KeyTree) -> type[msgspec.Struct]:
     fields: list[Any] = []
     for position, branch in enumerate(tree.values()):
-        inner = _struct(branch, leaf) if branch else None
-        fields.append((f"f{position}", inner or leaf, inner() if inner else None))
+        inner = _struct(branch) if isinstance(branch, dict) else None
+        fields.append((f"f{position}", inner or branch, inner() if inner else None))
     keys = {f"f{position}": key for position, key in enumerate(tree)}
-    return msgspec.defstruct("Picked", [*fields, *more], rename=keys, frozen=True, gc=False)
+    return msgspec.defstruct("Picked", fields, rename=keys, frozen=True, gc=False)

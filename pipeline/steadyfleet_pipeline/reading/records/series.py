@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 
 PROMETHEUS = "Prometheus result"
@@ -22,8 +22,8 @@ class Series(msgspec.Struct):
 def series_in(document: dict[str, Any]) -> list[Series] | None:
     """The series of an answer of the HTTP API, or a single series, as promtool lists them."""
     if document.get("status") == "error" and "errorType" in document:
-        error = shown(document.get("error"))
-        raise Unusable("empty", f"Prometheus answered with the error {error}. Save a result.")
+        detail = "Prometheus answered with an error. Save a result."
+        raise Unusable("empty", detail, document.get("error"))
     data = document.get("data")
     whole = isinstance(data, dict) and "resultType" in data
     if not whole and document.keys() not in ({"metric", "values"}, {"metric", "value"}):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 
 LATEST_MS = 7_258_118_400_000
 """The start of 2200. Times run from 1970 up to this."""
@@ -33,7 +33,7 @@ def epoch_ms(value: float, declared: str | None) -> int:
     if likely and unit != likely:
         raise Unusable(
             "implausible_time",
-            f"{shown(value)} is not a likely date in {unit}, but is one in {likely}."
+            f"{quoted(value)} is not a likely date in {unit}, but is one in {likely}."
             f" Give --time-format {likely}.",
         )
     if isinstance(value, float) and not math.isfinite(value):
@@ -41,7 +41,7 @@ def epoch_ms(value: float, declared: str | None) -> int:
     if not 0 <= value < LATEST_MS // 1000 * PER_SECOND[unit]:
         raise Unusable(
             "implausible_time",
-            f"{shown(value)} is not a date from 1970 to 2199 in s, ms, us or ns.",
+            f"{quoted(value)} is not a date from 1970 to 2199 in s, ms, us or ns.",
         )
     if value == int(value):
         return int(value) * 1000 // PER_SECOND[unit]

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 
 import numpy as np
 import regex
 from numpy.typing import NDArray
 
 from steadyfleet.internal import MAX_NAME
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described
 from steadyfleet_pipeline.reading.values.pattern import TimedPattern
 from steadyfleet_pipeline.reading.values.text import as_text
 
@@ -31,7 +32,9 @@ class NameReader:
         pattern: regex.Pattern[str] | None = None,
         only: re.Pattern[str] | None = None,
         ignored: re.Pattern[str] | None = None,
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
+        self._aliases = aliases or {}
         self._reason, self._only, self._ignored = reason, only, ignored
         self._pattern = TimedPattern(pattern, "node-pattern") if pattern else None
         self._known: dict[object, str] = {}
@@ -73,21 +76,28 @@ class NameReader:
     def _name(self, value: object) -> str:
         name = as_text(value)
         if name is None:
-            raise Unusable(self._reason, f"{shown(value)} is not a name. Name a field with text.")
+            raise Unusable(
+                self._reason, f"{described(value)} is not a name. Name a field with text."
+            )
         if name and self._pattern:
             name = self._extract(name, self._pattern)
         if len(name) <= 4 * MAX_NAME:  # Both spellings of an accent are one name.
             name = unicodedata.normalize("NFC", name)
+        spellings = name, self._aliases.get(name, name)
         if name and (
-            (self._only and not self._only.match(name))
-            or (self._ignored and self._ignored.match(name))
+            (self._only and not any(map(self._only.match, spellings)))
+            or (self._ignored and any(map(self._ignored.match, spellings)))
         ):
             raise FILTERED.with_traceback(None)
         if len(name) > MAX_NAME:
             advice = " Cut it with --node-pattern." if self._reason == "bad_node" else ""
-            raise Unusable(self._reason, f"{shown(name)} is over {MAX_NAME} characters.{advice}")
+            raise Unusable(
+                self._reason,
+                f"the name has {len(name):,} characters, over {MAX_NAME:,}.{advice}",
+                name,
+            )
         if _CONTROL.search(name):
-            raise Unusable(self._reason, f"{shown(name)} holds a control character.")
+            raise Unusable(self._reason, "the name holds a control character.", name)
         return name
 
     def _extract(self, text: str, pattern: TimedPattern) -> str:
@@ -97,7 +107,8 @@ class NameReader:
         if not name:
             raise Unusable(
                 "no_match",
-                f"--node-pattern finds no name in {shown(text)}."
+                f"--node-pattern finds no name in {described(text)}."
                 " Leave such records out with --where.",
+                text,
             )
         return name

@@ -4,7 +4,7 @@ import math
 import re
 from decimal import Decimal
 
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 from steadyfleet_pipeline.reading.values.hints import FormatHint, FormatHints
 
 MAX_CHARACTERS = 400
@@ -54,7 +54,7 @@ def number(value: object, hints: FormatHints) -> float:
         if choice is None:
             raise Unusable(
                 "ambiguous_number",
-                f"{shown(text)} could be a fraction or a thousand."
+                f"{quoted(text)} could be a fraction or a thousand."
                 " Give --decimal-mark point or --decimal-mark comma.",
             )
         return _parse_with_mark(text, choice)

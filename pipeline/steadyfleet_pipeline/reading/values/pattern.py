@@ -3,7 +3,7 @@
 import regex
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described
 
 MAX_MATCH_SECONDS = 0.2
 """The CPU time that a pattern may take on one value."""
@@ -31,7 +31,7 @@ class TimedPattern:
             except (TimeoutError, MemoryError):
                 self._slow_in_batch += 1
         problem = (
-            f"--{self._flag} takes over {MAX_MATCH_SECONDS} s on {shown(text)}."
+            f"--{self._flag} takes over {MAX_MATCH_SECONDS} s on {described(text)}."
             " Write it without a repetition inside another, as in '/models/([^/]+)'."
         )
         if self._slow_in_batch > MAX_SLOW_MATCHES:
@@ -39,4 +39,4 @@ class TimedPattern:
         if len(self._slow) >= MAX_REMEMBERED:
             self._slow.clear()
         self._slow.add(hash(text))
-        raise Unusable("no_match", problem)
+        raise Unusable("no_match", problem, text)

@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
 from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, PER_SECOND, epoch_ms, likely_unit
 from steadyfleet_pipeline.reading.values.hints import FormatHint
 from steadyfleet_pipeline.reading.values.text import as_text
@@ -71,7 +71,7 @@ def time_ms(value: object, form: str | None, zone: tzinfo, dates: FormatHint) ->
     """Epoch milliseconds. `form` is `--time-format`, and `zone` that of a time that names none."""
     text = None if isinstance(value, bool) else as_text(value)
     if text is None or len(text) > MAX_CHARACTERS:
-        raise Unusable("bad_time", f"{shown(value)} is not a time.")
+        raise Unusable("bad_time", f"{described(value)} is not a time.", value)
     try:
         if form and form not in NAMED_FORMATS:
             moment = _parse_with_pattern(text, form, zone)
@@ -87,14 +87,15 @@ def time_ms(value: object, form: str | None, zone: tzinfo, dates: FormatHint) ->
                 return epoch_ms(amount, form if form in PER_SECOND else None)
         result = since_epoch(moment, zone)
     except (ValueError, OverflowError):
-        wanted = f"in the format {shown(form)}" if form else "that we know"
+        wanted = f"in the format {quoted(form)}" if form else "that we know"
         raise Unusable(
             "bad_time",
-            f"{shown(value)} is not a time {wanted}. Describe it with --time-format, name"
+            f"{described(value)} is not a time {wanted}. Describe it with --time-format, name"
             " another field with --time-field, or give --time-field none.",
+            value,
         ) from None
     if not 0 <= result < LATEST_MS:
-        raise Unusable("implausible_time", f"{shown(value)} is not from 1970 to 2199.")
+        raise Unusable("implausible_time", "the time is not from 1970 to 2199.", value)
     return result
 
 
@@ -110,7 +111,7 @@ def _amount(text: str) -> float | None:
     if match["exponent"] and match["fraction"] and len(match["fraction"]) < 7:
         raise Unusable(
             "bad_time",
-            f"{shown(text)} has lost its last digits, as when a spreadsheet shortens a long"
+            f"{quoted(text)} has lost its last digits, as when a spreadsheet shortens a long"
             " number. Save the column with all of its digits.",
         )
     return float(text.replace(",", ".")) if match["fraction"] or match["exponent"] else int(text)
@@ -211,7 +212,7 @@ def _order(first: int, second: int, text: str, dates: FormatHint) -> str:
     if dates.choice is None:
         raise Unusable(
             "ambiguous_time",
-            f"in {shown(text.strip(' ,'))}, day and month could be either way round."
+            f"day and month could be {first} and {second}, or the other way round."
             " Give --time-format day-first or --time-format month-first.",
         )
     return dates.choice

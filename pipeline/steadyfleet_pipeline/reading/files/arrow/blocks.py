@@ -11,7 +11,7 @@ import pyarrow.csv
 import pyarrow.json
 
 from steadyfleet_pipeline.reading.chunk import Chunk
-from steadyfleet_pipeline.reading.fields import flattened, lookup
+from steadyfleet_pipeline.reading.fields import Field, flattened, lookup
 from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn
 from steadyfleet_pipeline.reading.files.input_file import LineBlock
 from steadyfleet_pipeline.reading.files.table.columns import Columns
@@ -26,6 +26,8 @@ from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
+_OF_EVENTS = (b"steadyfleet", b"model_group", b"gen_ai.", b"UnixNano")
+"""Text with none of these holds no gateway's event."""
 
 
 def csv_block(block: LineBlock, delimiter: str, width: int, columns: Columns) -> Chunk | None:
@@ -55,15 +57,18 @@ def csv_block(block: LineBlock, delimiter: str, width: int, columns: Columns) ->
 
 def json_block(block: LineBlock, rules: Rules) -> Chunk | None:
     """Read JSON Lines whose fields all have the types of the block's first record."""
-    if not _is_one_object_a_line(block):
+    if not _is_one_object_a_line(block) or any(mark in block.data for mark in _OF_EVENTS):
         return None
+    known = _known_fields_in(block.data, rules)
+    if any("." in name and name.encode() in block.data for name in known):
+        return None  # A key may hold the dot.
     try:
         first = document_of(block.data[: block.data.index(b"\n")])
         table = pyarrow.json.read_json(
             pa.BufferReader(block.data),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block.data) + 1),
             pyarrow.json.ParseOptions(
-                explicit_schema=_schema(first, rules), unexpected_field_behavior="ignore"
+                explicit_schema=_schema(first, rules, known), unexpected_field_behavior="ignore"
             ),
         )
         table.validate(full=True)
@@ -72,7 +77,7 @@ def json_block(block: LineBlock, rules: Rules) -> Chunk | None:
     if len(table) != block.height:
         return None
     chunk = Chunk(block.numbers(), header=flattened(first))
-    for field in rules.fields:
+    for field in [*rules.fields, *(Field(name, "", False, False) for name in known)]:
         top, *inner = field.name.split(".")
         array = table[top].combine_chunks()
         for key in inner:
@@ -83,6 +88,16 @@ def json_block(block: LineBlock, rules: Rules) -> Chunk | None:
             chunk.columns[field.name] = ArrowColumn(array)
     chunk.columns[rules.node.name].distinct()
     return chunk
+
+
+def _known_fields_in(data: bytes, rules: Rules) -> list[str]:
+    """The fields that no flag names, and whose keys are somewhere in this text."""
+
+    def may_be_there(name: str) -> bool:
+        return name.rpartition(".")[2].encode() in data
+
+    is_wide = any(map(may_be_there, rules.known.leading))
+    return list(filter(may_be_there, rules.unnamed)) if is_wide else []
 
 
 def _is_one_object_a_line(block: LineBlock) -> bool:
@@ -100,12 +115,12 @@ def _is_one_object_a_line(block: LineBlock) -> bool:
     return not any(over_limits(data[starts[row] : ends[row]]) for row in long.tolist())
 
 
-def _schema(first: dict[str, Any], rules: Rules) -> Any:
+def _schema(first: dict[str, Any], rules: Rules, known: list[str]) -> Any:
     # A CloudEvent fails to fit, as does a field that the first record lacks.
     tree: dict[str, Any] = {"specversion": pa.null()}
     amounts = {term.name for _, term in rules.weight} - {rules.node.name}
-    for field in rules.fields:
-        *outer, last = field.name.split(".")
+    for name in [*(field.name for field in rules.fields), *known]:
+        *outer, last = name.split(".")
         branch = tree
         for key in outer:
             branch = branch.setdefault(key, {})
@@ -113,8 +128,8 @@ def _schema(first: dict[str, Any], rules: Rules) -> Any:
                 raise ValueError("one field is inside another")
         if last in branch:
             raise ValueError("one field is inside another")
-        kind = type(lookup(first, field.name))
-        kind = float if kind is int and field.name in amounts else kind
+        kind = type(lookup(first, name))
+        kind = float if kind is int and name in amounts else kind
         branch[last] = _TYPES.get(kind, pa.null())
     return pa.schema(_struct(tree))
 

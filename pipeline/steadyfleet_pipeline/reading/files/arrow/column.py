@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from steadyfleet_pipeline.encoding import decode
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.chunk import Rows, Times
-from steadyfleet_pipeline.reading.rejections import shown
+from steadyfleet_pipeline.reading.rejections import quoted
 from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, PER_SECOND, epoch_column
 from steadyfleet_pipeline.reading.values.iso import from_local, iso_column
 
@@ -96,7 +96,7 @@ def builtins(array: Any) -> list[Any]:
         return list(msgspec.to_builtins(values, str_keys=True))
     except (pa.ArrowException, ValueError, TypeError):
         raise Failure(
-            f"a Parquet column of the type {shown(str(array.type))} holds a value that cannot be"
+            f"a Parquet column of the type {quoted(str(array.type))} holds a value that cannot be"
             " read. Export it as text."
         ) from None
 

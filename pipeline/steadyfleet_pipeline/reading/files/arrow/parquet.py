@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.reading.chunk import Chunk
 from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn, builtins
 from steadyfleet_pipeline.reading.files.input_file import InputFile
@@ -30,9 +29,10 @@ def chunks(source: InputFile, rules: Rules, whole: bool) -> Iterator[Chunk]:
             shutil.copyfileobj(source, file)
         try:
             yield from _chunks(source, file, rules, whole)
-        except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
-            problem = plain(str(error))[:200].rstrip(". ")
-            raise source.failure(f"this Parquet file is damaged or cut off ({problem}).") from None
+        except (pa.ArrowException, OSError, ValueError, TypeError, KeyError):
+            raise source.failure(
+                "this Parquet file is damaged or cut off. Copy it again."
+            ) from None
 
 
 def _chunks(source: InputFile, file: IO[bytes], rules: Rules, whole: bool) -> Iterator[Chunk]:
@@ -40,7 +40,8 @@ def _chunks(source: InputFile, file: IO[bytes], rules: Rules, whole: bool) -> It
     tops = table.schema_arrow.names
     columns = Columns(source, rules, tops, whole, example=list(map(_shape, table.schema_arrow)))
     keys = columns.keys()
-    used = None if whole else [*{tops[at] for at in columns.positions.values()}]
+    positions = [*columns.positions.values(), *columns.of_events]
+    used = None if whole else [*{tops[at] for at in positions}]
     size, row = file.seek(0, 2), 0
     for part in table.iter_batches(ROWS_AT_ONCE, columns=used):
         origins = np.arange(row + 1, row + 1 + len(part), dtype=np.int64)

@@ -15,7 +15,7 @@ from steadyfleet_pipeline.reading.records.payload import (
     encoded,
     over_limits,
 )
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.hints import FormatHint
 from steadyfleet_pipeline.reading.values.text import escaped, value_text
 from steadyfleet_pipeline.reading.values.times import time_ms
@@ -80,7 +80,11 @@ def stamp_of(value: object) -> int | None:
 
 def _kcat(saved: SavedRecord) -> Record:
     if saved.get("payload_error"):
-        raise Unusable("bad_avro", f"kcat could not decode it: {shown(saved['payload_error'])}.")
+        raise Unusable(
+            "bad_avro",
+            "kcat could not decode the value, and saved its error.",
+            saved["payload_error"],
+        )
     flat = saved.get("headers") or []
     pairs = flat.items() if isinstance(flat, dict) else zip(flat[::2], flat[1::2], strict=True)
     key, stamp = _bytes(saved.get("key")), stamp_of(saved.get("ts"))

@@ -19,7 +19,7 @@ from steadyfleet_pipeline.reading.files.table import grafana
 from steadyfleet_pipeline.reading.files.table.columns import Columns, whole_rows
 from steadyfleet_pipeline.reading.files.table.header import find_header
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
-from steadyfleet_pipeline.reading.rejections import Unusable, shown
+from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.text import escaped, value_text
 
@@ -62,7 +62,7 @@ class DelimitedTable:
         if any(line.strip() for line in source.head.splitlines()[: header.line - 1]):
             source.notes.append(Note(f"what is above the header, line {header.line}, was skipped."))
         supported = self.delimiter.isascii() and not (
-            whole or self._spaced or reshaping or self._columns.nested
+            whole or self._spaced or reshaping or self._columns.nested or self._columns.of_events
         )
         fast_path = self._read_with_pyarrow if supported else None
         self._unread = parallel.parse_ahead(self._blocks(), fast_path)
@@ -219,15 +219,16 @@ class DelimitedTable:
         """What is wrong with a row whose width is not the header's, unless that is harmless."""
         width = self._width
         if len(cells) > width and "".join(cells[width:]).strip():
-            advice = f"A cell that holds {shown(self.delimiter)} needs quotes."
+            advice = f"A cell that holds {quoted(self.delimiter)} needs quotes."
         elif len(cells) < width and (cut_off or len(cells) == 1):
             advice = "It is cut off, or is not a row of this table."
         else:
             return None
+        row = self.delimiter.join(cells)
         return Unusable(
             "bad_row",
-            f"{shown(self.delimiter.join(cells))} has {len(cells)} of the header's {width} cells."
-            f" {advice}",
+            f"{described(row)} has {len(cells)} of the header's {width} cells. {advice}",
+            row,
         )
 
     def _not_a_request(self, cells: list[str]) -> Unusable | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from steadyfleet_pipeline.init import traffic
 from steadyfleet_pipeline.recording import topic as topic_reader
 from support import gateways
 from support.command import in_process
@@ -77,19 +78,98 @@ def test_logs_with_no_tokens(shape):
     ("gateway", "own"),
     [(gateways.litellm, "id=chat*"), (gateways.opentelemetry, "service.name=app")],
 )
-def test_each_token_is_counted_once(gateway, own):
+def test_each_request_counts_once_with_its_work(gateway, own):
     said, config = init(saved(gateway()), "--where", own)
+    works = {model: gateways.work(*tokens) for model, tokens in gateways.TOKENS.items()}
+    failed = gateway is gateways.litellm
+    rate = (120 * sum(works.values()) + failed * works["search"]) / 1190
+    assert f"Rate: {rate:.4g} units of work a second" in said
+    assert "3: chat (65%), code (29%), search (" in said
+    assert (config["where"], config["weight-field"]) == ([own], "llm_work")
+    left_out = {"cache_hit": 1} if failed else {"not_inference": 720}
+    assert re.search(rf"^Left out: .*{next(iter(left_out))}", said, re.M)
+    summary = replayed(said)
+    assert (summary["requests"], summary["left_out"]) == (360 + failed, left_out)
+
+
+def test_a_log_with_no_status_gets_a_least_weight_for_its_failures():
+    rows = [{"model": m, "time": t, "total_tokens": sum(gateways.TOKENS[m])} for t, m in REQUESTS]
+    said, config = init(saved(rows))
     assert f"Rate: {120 * 2000 / 1190:.4g} tokens a second" in said
-    assert "3: chat (60%), code (30%), search (10%)" in said
-    assert config["where"][-1] == own
     assert (config["min-weight"], config["default-weight"]) == (200, 600)
-    assert replayed(said)["requests"] == 360 + (gateway is gateways.litellm)
+
+
+def test_names_of_one_deployment_are_joined():
+    def event(row, time, name):
+        model = {"best": "chat", "any": ("chat", "code")[row % 2]}.get(name, name)
+        return gateways.litellm_event(f"{name}{row}", model, time, model_group=name)
+
+    names = ("best", "best", "chat", "code", "any")
+    events = [event(row, time, names[row % 5]) for row, (time, _) in enumerate(REQUESTS)]
+    elsewhere = event(0, gateways.START, "code") | {"model_group": "eu", "api_base": "http://eu"}
+    said, config = init(saved([*events, elsewhere | {"litellm_call_id": "eu"}]))
+    assert config["nodes"] == {"chat": {"aliases": ["best", "org/chat-8b"]}}
+    assert "several nodes call their model org/code-8b" in said
+    demand = replayed(said, "--demand=permanent", "--weight-field=none")["demand"]
+    assert demand == {"chat": 216, "code": 72, "any": 72, "eu": 1}
+
+
+@pytest.mark.parametrize(
+    "wrapped", [lambda row: row, lambda row: {"http": row}, lambda row: {"log": json.dumps(row)}]
+)
+def test_junk_names_neither_size_the_pool_nor_win_servers(wrapped, monkeypatch):
+    monkeypatch.setattr(traffic, "MAX_NODES", 100)
+    rows = [
+        {"model": model, "time": time, "status": 200, "input_tokens": 90, "output_tokens": 9}
+        for time, model in REQUESTS
+    ]
+    junk = [rows[at % 360] | {"model": f"x{at}", "status": 404} for at in range(500)]
+    said, config = init(saved(map(wrapped, sorted(rows + junk, key=lambda row: row["time"]))))
+    assert config["servers"] == 6 and "Left out: 500 (500 unknown_model)" in said
+    assert set(replayed(said)["demand"]) == set(gateways.TOKENS)
+
+
+def test_litellms_events_inside_an_envelope():
+    said, config = init(saved({"log": json.dumps(event)} for event in gateways.litellm()))
+    assert config["node-field"] == "log.model_group"
+    assert config["nodes"]["chat"]["aliases"] == ["org/chat-8b"]
+    assert replayed(said)["left_out"] == {"cache_hit": 1}
+
+
+@pytest.mark.parametrize(("again", "requests"), [({"status": 503}, 360), ({"size": 2}, 720)])
+def test_a_logs_id_is_used_only_if_it_names_one_request(again, requests):
+    rows = [
+        {"model": model, "time": time, "status": 200, "request_id": f"r{row}"} | changes
+        for row, (time, model) in enumerate(REQUESTS)
+        for changes in (again, {})
+    ]
+    assert replayed(init(saved(rows))[0])["requests"] == requests
+
+
+def test_a_call_that_both_its_client_and_litellm_report_counts_once():
+    def exports(row, time, model):
+        call = {"gen_ai.request.model": model, "gen_ai.operation.name": "chat"}
+        call["gen_ai.response.id"] = f"answer-{row}"
+        yield gateways.export([gateways.span(time, "chat", call)])
+        own = gateways.span(time, "chat", call | {"litellm.call_id": f"call-{row}"})
+        yield gateways.export([own], "litellm")
+
+    lines = [line for row, request in enumerate(REQUESTS[:30]) for line in exports(row, *request)]
+    assert replayed(init(saved(lines))[0])["requests"] == 30
+
+
+def test_names_that_are_nearly_equal_get_a_warning():
+    names = ["chat", "Chat", "ｃｈａｔ", "code", "code.", "embed"]
+    said, _ = init(saved({"model": names[at % 6], "time": t} for at, (t, _) in enumerate(REQUESTS)))
+    groups = "separate nodes: Chat, chat, ｃｈａｔ; code, code.."
+    assert groups in said
+    assert groups in in_process("replay", "log", "--config", "steadyfleet.toml").stderr
 
 
 def test_rows_out_of_order_and_what_the_user_gives():
     rows = ["when,gpu pool,n", "1767600060,a,30", "1767600000,b,30", "1767600061,b,12"]
     said = in_process("init", saved(rows), status=1).stderr
-    assert "--node-field: when ('1767600060'), gpu pool ('a')" in said
+    assert "--node-field: 'when', 'gpu pool', 'n'." in said
     words = ["log", "--node-field", "gpu pool"]
     assert "--time-field" in in_process("init", *words, status=1).stderr
     said, config = init(*words, "--time-field=when", "--weight-field=n", "--capacity=6/1m")
@@ -113,7 +193,7 @@ def test_a_file_is_replaced_only_when_asked():
     in_process("init", "log", "--out", "log", "--force", status=2)
     in_process("init", "log", "--force", "--beta", "much", status=2)
     assert Path("steadyfleet.toml").read_text() == "mine"
-    assert init("log", "--force")[1]["node-field"] == "model_group"
+    assert init("log", "--force")[1]["weight-field"] == "llm_work"
 
 
 def test_the_users_text_stays_text(monkeypatch):
