@@ -1,5 +1,6 @@
 """The embedded broker: it starts, keeps what it is told to, and is never left behind."""
 
+import errno
 import io
 import os
 import random
@@ -44,7 +45,7 @@ def test_data_outlasts_a_restart_and_no_ending_leaves_anything_behind(tmp_path):
         try:
             if ending == signal.SIGINT:
                 topic = create_topic(address)
-                produce(address, topic, [1, 2, 3])
+                produce(address, topic, [1, 2, 3], compression_type="snappy")
             assert read_json(address, topic) == [1, 2, 3]
             children = psutil.Process(process.pid).children(recursive=True)
             assert "java" in [child.name() for child in children]
@@ -173,6 +174,18 @@ def test_an_interrupted_download_is_one_line_and_the_next_one_works(repository, 
     repository.cut_off = None
     assert Path(java.class_path.__wrapped__()).read_bytes() == repository.jar
     assert not (tmp_path / "home" / ".m2").exists()
+
+
+def test_a_complete_cache_may_be_read_only(repository, monkeypatch):
+    jar, real_open = java.class_path.__wrapped__(), Path.open
+
+    def read_only(path, mode="r", *words, **options):
+        if mode != "r":
+            raise OSError(errno.EROFS, "Read-only file system")
+        return real_open(path, mode, *words, **options)
+
+    monkeypatch.setattr(Path, "open", read_only)
+    assert java.class_path.__wrapped__() == jar
 
 
 def test_a_cached_jar_is_used_offline_unless_it_is_incomplete(repository):

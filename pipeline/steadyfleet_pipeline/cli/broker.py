@@ -1,4 +1,4 @@
-"""Run a real Apache Kafka broker on this machine until Ctrl-C: for trials, not production."""
+"""Run a real Apache Kafka broker on this machine until Ctrl-C. It keeps one copy of the data."""
 
 import argparse
 import signal

@@ -22,7 +22,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Child:
-    """A running command, with its output appended to `log`.
+    """A running command, with its output appended to `log`, or else on our standard error.
 
     It has a session of its own, so Ctrl-C reaches only us, and we choose the order of stopping.
     If we die, the folder `scratch` is removed after the child.
@@ -31,13 +31,13 @@ class Child:
     def __init__(
         self,
         command: Sequence[str],
-        log: Path,
+        log: Path | None,
         scratch: Path | None = None,
         env: Mapping[str, str] | None = None,
     ) -> None:
         self.log = log
-        with log.open("ab") as output:
-            self._start = output.tell()
+        with log.open("ab") if log else contextlib.nullcontext() as output:
+            self._start = output.tell() if output else 0
             self._guard = subprocess.Popen(
                 [sys.executable, "-I", "-S", __file__, str(scratch or ""), *command],
                 stdin=subprocess.PIPE,
@@ -56,6 +56,7 @@ class Child:
 
     def output(self) -> str:
         """The child's standard output and standard error so far."""
+        assert self.log
         with self.log.open("rb") as file:
             file.seek(self._start)
             return file.read().decode(errors="replace")

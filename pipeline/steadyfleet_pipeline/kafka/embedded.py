@@ -60,12 +60,13 @@ def free_port() -> int:
     take it before the server does, or while the server restarts.
     """
     for port in random.SystemRandom().sample(PORTS, 200):
-        if _bind_error(port) is None:
+        if bind_error(port) is None:
             return port
     raise Failure(f"found no free port on {HOST}. Check that the loopback interface is up.")
 
 
-def _bind_error(port: int) -> str | None:
+def bind_error(port: int) -> str | None:
+    """Why a server could not listen on this port, or None if it could."""
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -83,7 +84,8 @@ class Broker:
     """One broker that is its own controller. Use it in a `with`, or call `start` and `close`.
 
     Topics last until `close`, unless `data` names a folder. `properties` override our own,
-    and `formatting` adds arguments for Kafka's storage tool.
+    and `formatting` adds arguments for Kafka's storage tool. `flags` are those that set the port
+    and the folder, for messages.
     """
 
     def __init__(
@@ -93,15 +95,20 @@ class Broker:
         properties: Mapping[str, str] | None = None,
         formatting: Sequence[str] = (),
         cluster_id: str | None = None,
+        flags: tuple[str, str] = ("--port", "--data"),
     ) -> None:
+        self._port_flag, self._data_flag = flags
         self.port = port or free_port()
         self.address = f"{HOST}:{self.port}"
         self.process: Child | None = None
-        self._java = [find_java(), *_JVM, "-cp", class_path()]
+        java, jars = find_java(), class_path()
         self._formatting = [f"--cluster-id={cluster_id or new_cluster_id()}", *formatting]
         self.scratch = Path(tempfile.mkdtemp(prefix="steadyfleet-kafka-"))
         # Kafka takes every folder that it finds for a partition, so it gets an empty subfolder.
         self._logs = (data or self.scratch).absolute() / "kafka"
+        # Kafka unpacks its compression libraries and loads them, which a container's /tmp forbids.
+        self._libraries = self._logs.with_name("kafka-libraries")
+        self._java = [java, *_JVM, f"-Djava.io.tmpdir={self._libraries}", "-cp", jars]
         controller = f"{HOST}:{free_port()}"
         self._properties = {
             **_PROPERTIES,
@@ -127,28 +134,38 @@ class Broker:
         self.launch()
         self.wait_until_ready()
 
-    def launch(self) -> None:
-        """Start it without waiting, as the members of a cluster must: they wait for each other."""
-        if reason := _bind_error(self.port):
-            raise Failure(f"cannot listen on {self.address}: {reason}. Choose another --port.")
+    def launch(self) -> Child:
+        """Start it, and do not wait until it serves clients."""
+        if reason := bind_error(self.port):
+            raise Failure(
+                f"cannot listen on {self.address}: {reason}. Choose another {self._port_flag}."
+            )
         if "," in str(self._logs):
             raise Failure(f"{self._logs.parent}: Kafka cannot use a path that has a comma in it.")
         try:
             self._logs.mkdir(parents=True, exist_ok=True)
+            shutil.rmtree(self._libraries, ignore_errors=True)  # A killed broker leaves them.
+            self._libraries.mkdir(exist_ok=True)
         except OSError as error:
-            raise Failure(f"{self._logs.parent}: {error.strerror}. Check --data.") from None
+            raise Failure(
+                f"{self._logs.parent}: {error.strerror}. Check {self._data_flag}."
+            ) from None
         file = self.scratch / "server.properties"
         file.write_text("".join(f"{k}={_escaped(v)}\n" for k, v in self._properties.items()))
         if not (self._logs / "meta.properties").exists():
             tool = self._run("kafka.tools.StorageTool", "format", f"-c{file}", *self._formatting)
             if tool.wait():
                 raise Failure(f"Kafka could not prepare {self._logs}: {self.last_error_line()}")
-        self._run("kafka.Kafka", str(file))
+        return self._run("kafka.Kafka", str(file))
+
+    def has_started(self) -> bool:
+        """Whether the latest launch has come far enough to serve clients."""
+        return self.process is not None and _STARTED in self.process.output()
 
     def wait_until_ready(self) -> None:
         assert self.process
         deadline = time.monotonic() + START_SECONDS
-        while _STARTED not in self.process.output():
+        while not self.has_started():
             if self.process.status() is not None:
                 raise Failure(f"Kafka did not start: {self.last_error_line()}")
             if time.monotonic() > deadline:

@@ -66,22 +66,28 @@ def _version(java: str) -> int:
 def class_path() -> str:
     """Kafka's jars, which are downloaded from Maven Central on first use."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "steadyfleet")
+    listing = folder / f"kafka-{KAFKA_VERSION}.jars"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f"kafka-{KAFKA_VERSION}.jars").open("a+") as listing:
-            fcntl.flock(listing, fcntl.LOCK_EX)  # Only one process downloads at a time.
-            listing.seek(0)
-            # The coordinates are written last, so they mark a complete list.
-            *jars, last = listing.read().split("\n")
-            if last != COORDINATES or not all(map(zipfile.is_zipfile, jars)):
-                listing.truncate(0)
-                jars = _download(folder / f"kafka-{KAFKA_VERSION}")
-                listing.write("\n".join([*jars, COORDINATES]))
+        # A complete cache is only read, since an image's file system may be read-only.
+        if not (jars := _listed_jars(listing)):
+            folder.mkdir(parents=True, exist_ok=True)
+            with listing.open("a") as file:
+                fcntl.flock(file, fcntl.LOCK_EX)  # Only one process downloads at a time.
+                if not (jars := _listed_jars(listing)):
+                    file.truncate(0)
+                    jars = _download(folder / f"kafka-{KAFKA_VERSION}")
+                    file.write("\n".join([*jars, COORDINATES]))
     except OSError as error:
         raise Failure(
             f"{folder}: {error.strerror}. Set XDG_CACHE_HOME to a folder that you can write to."
         ) from None
     return os.pathsep.join(jars)
+
+
+def _listed_jars(listing: Path) -> list[str]:
+    """The jars of a complete list, or none. The coordinates are written last, and mark its end."""
+    *jars, last = listing.read_text().split("\n") if listing.exists() else [""]
+    return jars if last == COORDINATES and all(map(zipfile.is_zipfile, jars)) else []
 
 
 def _download(folder: Path) -> list[str]:

@@ -44,7 +44,8 @@ class TopicWriter:
         stamp: int | None = None,
     ) -> bool:
         """Add a record. False means that its batch is full: call `send`, and offer it again."""
-        partition = (_hash(key) if key else self._next_partition) % self._partitions
+        is_keyed = key and self._partitions > 1
+        partition = (_hash(key) if is_keyed else self._next_partition) % self._partitions
         batch = self._batches.get(partition)
         if batch is None:
             batch = self._batches[partition] = self._producer.create_batch()
