@@ -16,9 +16,11 @@ from steadyfleet_pipeline.output.streams import ReaderGone, guarded_streams
 
 COMMANDS = {
     "demo": "watch the whole pipeline work on generated traffic",
-    "init": "look at a topic, a file or Prometheus, and write a config file",
+    "init": "write a config file from LiteLLM's, or from a topic, a file or Prometheus",
     "replay": "show what would have been decided for a file, a topic or a Prometheus query",
     "tune": "find settings for a recording",
+    "up": "run collect, run, follow and apply together, with or without a Kafka of your own",
+    "collect": "take a gateway's events by HTTP, and write them to a topic",
     "run": "read requests from Kafka and publish server moves",
     "follow": "write the sums of a Prometheus query to a topic, for run to read",
     "status": "show each fleet's servers, settings and latest moves",
@@ -31,13 +33,14 @@ COMMANDS = {
 
 EXAMPLES = """\
   steadyfleet demo
+  steadyfleet up --listen 127.0.0.1:9466 --servers 8 --capacity 4000/1s
   steadyfleet init kafka://localhost:9092/gateway
   steadyfleet replay requests.csv --node-field model --servers 40 --capacity 4/1s
   steadyfleet run --broker localhost:9092 --topic gateway --node-field model --servers 40
 """
 
 INTERRUPTED = 130
-NOT_ON_WINDOWS = ("run", "apply", "broker", "demo")
+NOT_ON_WINDOWS = ("up", "collect", "run", "apply", "broker", "demo")
 """These stop, or stop their child processes, through POSIX signals."""
 
 

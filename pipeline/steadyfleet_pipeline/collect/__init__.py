@@ -1,0 +1,1 @@
+"""`steadyfleet collect`, and the callback that sends it the events of LiteLLM."""

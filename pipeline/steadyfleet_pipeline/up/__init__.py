@@ -1,0 +1,1 @@
+"""`steadyfleet up`: the other services as child processes, restarted when they end."""
