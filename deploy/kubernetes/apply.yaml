@@ -4,8 +4,9 @@ kind: Deployment
 metadata:
   name: steadyfleet-apply
 spec:
-  # Never two at once: each could give the same free server to another workload.
-  replicas: 1
+  # One has the lock in Kafka and acts. The other takes over within seconds.
+  replicas: 2
+  # No pod with the old settings is left to take over.
   strategy: {type: Recreate}
   selector:
     matchLabels: &labels
@@ -19,6 +20,11 @@ spec:
         prometheus.io/port: "9465"
     spec:
       serviceAccountName: steadyfleet-apply
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector: {matchLabels: *labels}
       enableServiceLinks: false # They would add STEADYFLEET_* variables of their own.
       securityContext:
         runAsNonRoot: true

@@ -8,6 +8,7 @@ namespace: models
 resources:
   - rbac.yaml
   - rbac-hosts.yaml # Only for nodes with a size, and for pool-selector.
+  - network-policy.yaml # Name your Prometheus's namespace in it.
   - run.yaml
   - apply.yaml
 

@@ -8,13 +8,14 @@ rules:
   # See what is free on each GPU host. Pods of all namespaces take GPUs there.
   - apiGroups: [""]
     resources: [nodes, pods]
-    verbs: [list]
-  # The same for GPUs that pods get through resource claims.
+    verbs: [list, watch]
+  # The same for GPUs that a DRA driver offers.
   - apiGroups: [resource.k8s.io]
-    resources: [resourceslices, resourceclaims]
-    verbs: [list]
-  - apiGroups: [resource.k8s.io]
-    resources: [deviceclasses]
+    resources: [deviceclasses, devicetaintrules, resourceslices, resourceclaims]
+    verbs: [list, watch]
+  # A pod's RuntimeClass adds to its tolerations, its node selector and its requests.
+  - apiGroups: [node.k8s.io]
+    resources: [runtimeclasses]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -38,10 +38,17 @@ rules:
   # See that a donor's pod has really gone, and that a new pod has found a host.
   - apiGroups: [""]
     resources: [pods]
+    verbs: [list, watch]
+  # Scale down no further than these allow.
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
     verbs: [list]
   # Warn of another autoscaler on the same workload.
   - apiGroups: [autoscaling]
     resources: [horizontalpodautoscalers]
+    verbs: [list]
+  - apiGroups: [keda.sh]
+    resources: [scaledobjects]
     verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

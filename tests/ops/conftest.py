@@ -2,8 +2,8 @@ import contextlib
 
 import pytest
 
-from steadyfleet_pipeline.apply.targets.api import KubernetesApi
 from steadyfleet_pipeline.apply.targets.kubernetes import KubernetesTarget
+from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.settings.apply_options import workload
 from support.kafka import unique
@@ -41,7 +41,7 @@ async def connect(namespace):
     async with contextlib.AsyncExitStack() as stack:
 
         def target(*listed, kubeconfig=namespace.kubeconfig, **options):
-            client = KubernetesApi(str(kubeconfig), None)
+            client = WatchingApi(str(kubeconfig), None)
             stack.push_async_callback(client.close)
             return KubernetesTarget(
                 client, "default", listed=list(map(workload, listed)), **options

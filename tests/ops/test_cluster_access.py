@@ -9,12 +9,11 @@ import sys
 
 import pytest
 from aiohttp import web
-from kubernetes_asyncio import client
 
 from steadyfleet_pipeline.apply.targets import api
 from steadyfleet_pipeline.apply.targets.api import KubernetesApi
 from steadyfleet_pipeline.apply.targets.base import CallDeferred, CallFailed, SetupProblem
-from steadyfleet_pipeline.apply.targets.kubeconfig import KubeconfigContext
+from steadyfleet_pipeline.apply.targets.kubeconfig import read_access
 from steadyfleet_pipeline.kafka.embedded import HOST
 from support.programs import isolated, program
 
@@ -97,7 +96,7 @@ async def test_a_401_reloads_credentials_and_never_changes_the_cluster(stack, tm
     "files",
     ["a:b", "b:a", "blank:b:a", "pointer:a:b", "empty:absent::b:a", "partial:a", "a:partial"],
 )
-async def test_a_list_of_files_is_merged_as_kubectl_merges_it(files, tmp_path):
+def test_a_list_of_files_is_merged_as_kubectl_merges_it(files, tmp_path):
     def url(port):
         return f"https://{HOST}:{port}"  # Never contacted.
 
@@ -111,12 +110,11 @@ async def test_a_list_of_files_is_merged_as_kubectl_merges_it(files, tmp_path):
     words = [program("kubectl"), "config", "view", "--minify", "--raw", "-o", "json"]
     theirs = json.loads(subprocess.check_output(words, env=isolated(KUBECONFIG=paths)))
 
-    context, settings = KubeconfigContext(paths, None), client.Configuration()
-    await context.configure(settings)
-    assert context.name == f"the context {theirs['current-context']!r}"
-    assert context.namespace == theirs["contexts"][0]["context"].get("namespace", "default")
-    assert settings.host == theirs["clusters"][0]["cluster"]["server"]
-    assert settings.api_key == {"BearerToken": f"Bearer {theirs['users'][0]['user']['token']}"}
+    ours = read_access(paths, None).config
+    assert ours.context_name == theirs["current-context"]
+    assert ours.namespace == theirs["contexts"][0]["context"].get("namespace", "default")
+    assert ours.cluster.server == theirs["clusters"][0]["cluster"]["server"]
+    assert ours.user.token == theirs["users"][0]["user"]["token"]
 
 
 async def test_paths_are_relative_to_the_file_that_names_them(stack, tmp_path):
@@ -125,13 +123,29 @@ async def test_paths_are_relative_to_the_file_that_names_them(stack, tmp_path):
     (folder / "token").write_text("from-file\n")
     version = "client.authentication.k8s.io/v1"
     credential = {"apiVersion": version, "kind": "ExecCredential", "status": {"token": "from-exec"}}
-    (folder / "login").write_text(f"#!/bin/sh\necho '{json.dumps(credential)}'\n")
+    is_told = f"echo $KUBERNETES_EXEC_INFO | grep -q '{version}\"'"
+    (folder / "login").write_text(f"#!/bin/sh\n{is_told} && echo '{json.dumps(credential)}'\n")
     (folder / "login").chmod(0o755)
     plugin = {"apiVersion": version, "command": "./login", "env": None}
     for user in ({"tokenFile": "token"}, {"exec": plugin}):
         second = write(folder / "config", None, a=({"server": server.url}, user, ""))
         await connect(stack, f"{write(tmp_path / 'first', 'a')}:{second}").call("GET", "/")
     assert server.tokens == ["from-file", "from-exec"]
+
+
+@pytest.mark.parametrize(
+    "user",
+    [
+        {"token": "hush\nhush"},
+        {"exec": {"apiVersion": "v1", "command": "echo", "args": ['{"status": {"key": "hush"}}']}},
+        {"exec": {"apiVersion": "v1", "command": "false"}},
+    ],
+)
+async def test_credentials_that_cannot_be_used_are_explained_and_not_shown(stack, tmp_path, user):
+    path = write(tmp_path / "config", "a", a=({"server": (await serve(stack)).url}, user, ""))
+    with pytest.raises(SetupProblem, match="cannot log in with the context 'a'") as problem:
+        await connect(stack, path).call("GET", "/")
+    assert "hush" not in str(problem.value)
 
 
 def too_many(seconds):

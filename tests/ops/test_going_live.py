@@ -128,14 +128,12 @@ def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start,
     wait_until(lambda: prometheus.query(server, same, by="node") == final, "Prometheus to agree")
     assert namespace.peak() == (SERVERS, SERVERS)
 
-    # With Kafka gone, drift is still corrected, but not where a workload is on hold.
+    # With Kafka gone, another process may have the lock, so drift is no longer corrected.
     demo.stop()
-    held, drifted = sorted(final)[:2]
-    namespace.set_hold(held)
-    for name in (held, drifted):
-        namespace.patch(name, {"spec": {"replicas": 0}})
-    del final[held]
-    wait_until(lambda: running(namespace) == final, "the drift to be corrected")
+    wait_until(lambda: "the fleet's lock is in Kafka" in applier.output(), "the lock to be lost")
+    namespace.patch(drifted := min(final), {"spec": {"replicas": 0}})
+    del final[drifted]
+    wait_until(lambda: running(namespace) == final, "its pods to stop")
     assert applier.stop() == 0
     assert "Traceback" not in applier.output()
 
@@ -197,8 +195,9 @@ def test_from_shadow_mode_to_live_and_back_out(broker, namespace, start):
 
 
 SCALE = """
-import json, pathlib, sys
+import fcntl, json, pathlib, sys
 path = pathlib.Path(sys.argv[1])
+fcntl.flock(lock := open(f"{path}.lock", "w"), fcntl.LOCK_EX)
 counts = json.loads(path.read_text()) | {sys.argv[2]: int(sys.argv[3])}
 assert sum(counts.values()) <= 4
 path.with_suffix(".new").write_text(json.dumps(counts))
@@ -212,6 +211,7 @@ def test_once_carries_a_placement_out_through_a_command(broker, workers, tmp_pat
     counts.write_text('{"us": 3, "eu": 1}')
     script.write_text(SCALE)
     apply = ["apply", *where, "--once", "--poll", "100ms", "--observe", f"cat '{counts}'"]
+    apply += ["--confirm-time", "200ms"]
     scale = ["--command", f"'{sys.executable}' -I -S '{script}' '{counts}' {{node}} {{servers}}"]
     assert "no placement yet" in steadyfleet(*apply, *scale, status=1).stderr
 

@@ -1,6 +1,7 @@
 """The webhook and the command, against a local server and real programs."""
 
 import asyncio
+import hashlib
 import json
 import subprocess
 import sys
@@ -9,14 +10,17 @@ import psutil
 import pytest
 from aiohttp import web
 
-from steadyfleet_pipeline.apply import moves
+from steadyfleet_pipeline.apply import handover, moves
+from steadyfleet_pipeline.apply.handover import NodeNote
+from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.reconciler import Reconciler
-from steadyfleet_pipeline.apply.targets.base import CallDeferred, CallFailed
+from steadyfleet_pipeline.apply.targets.base import CallDeferred, CallFailed, SetupProblem
 from steadyfleet_pipeline.apply.targets.calls import MAX_ANSWER_BYTES, ProgramCall, UrlCall
-from steadyfleet_pipeline.apply.targets.hooks import ObservedHook, UnobservedHook
+from steadyfleet_pipeline.apply.targets.hooks import Hook
 from steadyfleet_pipeline.apply.targets.retry_after import requested_wait
 from steadyfleet_pipeline.apply.workloads import NO_GOAL
 from steadyfleet_pipeline.cli.main import main
+from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.embedded import HOST, free_port
 from support.kafka import gone, wait_until
 from support.reconciling import FakeFleet, is_idle, run_until
@@ -63,7 +67,7 @@ def python(code, *arguments):
 
 async def test_listed_nodes_are_told_their_counts_and_then_each_move_donor_first(scaler):
     source = FakeFleet(4, {"us": 3, "eu": 1})
-    hook = UnobservedHook("default", ["us", "eu", "za"], scaler.url, 60)
+    hook = Hook("default", ["us", "eu", "za"], scaler.url, 60)
     reconciler = Reconciler(source, hook, max_moves=1, timeout=60)
     await run_until(reconciler, is_idle)
     assert source.commands == [(["eu", "us", "za"], None)]
@@ -77,7 +81,7 @@ async def test_listed_nodes_are_told_their_counts_and_then_each_move_donor_first
 async def test_a_donor_that_failed_is_asked_again_before_its_receiver_grows(scaler, caplog):
     source = FakeFleet(2, {"us": 2})
     reconciler = Reconciler(
-        source, UnobservedHook("f", ["us", "eu"], scaler.url, 60), max_moves=2, timeout=60
+        source, Hook("f", ["us", "eu"], scaler.url, 60), max_moves=2, timeout=60
     )
     await run_until(reconciler, is_idle)
     scaler.calls, scaler.answers = [], [web.Response(status=503, text="busy\x1b[2J\nnow")]
@@ -92,7 +96,7 @@ async def test_a_donor_that_failed_is_asked_again_before_its_receiver_grows(scal
 async def test_with_an_observer_it_adopts_waits_for_the_effect_and_corrects_drift(scaler):
     scaler.counts = {"us": 3, "eu": 1}
     source = FakeFleet(4, {"typo": 4})
-    hook = ObservedHook("default", [], scaler.url, 60, scaler.url)
+    hook = Hook("default", [], scaler.url, 60, scaler.url, confirm=0.2)
     reconciler = Reconciler(source, hook, max_moves=4, timeout=60)
     await run_until(reconciler, is_idle)
     assert (source.commands, scaler.calls) == ([(["eu", "us"], {"us": 3, "eu": 1})], [])
@@ -115,8 +119,8 @@ async def test_an_observer_can_report_the_pool_and_which_servers_are_ready(scale
         scaler.observation = json.dumps({"pool": pool, "nodes": nodes})
 
     source = FakeFleet(99, {}, big=4)
-    target = ObservedHook("default", [], scaler.url, 60, scaler.url)
-    reconciler = Reconciler(source, target, max_moves=1, timeout=60)
+    target = Hook("default", [], scaler.url, 60, scaler.url)
+    reconciler = Reconciler(source, target, max_moves=1, timeout=60, confirm=0.2)
     report(10, big={"servers": 2, "ready": 1}, small=1)
     await run_until(reconciler, lambda _: source.ready)
     assert (source.desired.goal.servers, source.ready) == (10, {"big": 1, "small": 1})
@@ -128,11 +132,45 @@ async def test_an_observer_can_report_the_pool_and_which_servers_are_ready(scale
     await reconciler.close()
 
 
+@pytest.mark.parametrize("listed", [[], ["chat", "acme/code"]])
+async def test_a_hook_may_use_a_nodes_alias_and_is_called_by_the_name_that_it_uses(scaler, listed):
+    scaler.counts = {"acme/chat": 2, "acme/code": 0} if not listed else {"chat": 2, "code": 0}
+    source = FakeFleet(2, {})
+    source.alias(**{"acme/chat": "chat", "acme/code": "code"})
+    hook = Hook("default", listed, scaler.url, 60, scaler.url)
+    reconciler = Reconciler(source, hook, max_moves=None, timeout=60)
+    await run_until(reconciler, lambda _: source.ready)
+    assert source.commands == [(["chat", "code"], {"chat": 2})]
+    assert source.ready == {"chat": 2, "code": 0}
+    source.place(code=2)
+    await run_until(reconciler, lambda result: result.counts.get("grown"))
+    assert scaler.calls == [("chat" if listed else "acme/chat", 0), ("acme/code", 2)]
+    scaler.counts = {"chat": 0, "acme/chat": 0}
+    with pytest.raises(SetupProblem, match="both 'chat' and 'acme/chat'"):
+        await hook.observe(source.desired.goal)
+
+
+def test_a_note_of_version_1_opens_and_a_large_one_keeps_its_calls():
+    stored = "1 c$}+NDlJyBiZ<3U(J3h^P1P~hF*7s;Gh=m>QcHnShB}5iX^A<-sX7Kg2xi6B0szD^5Sa"
+    assert handover.decode(stored) == {
+        "us": NodeNote(3, 4, True, 3, 615, True),
+        "eu": NodeNote(1, 1),
+    }
+    assert handover.decode("") == handover.decode("1 damaged") == {}
+    with pytest.raises(Failure, match="Upgrade"):
+        handover.decode("2 anything")
+    note = {hashlib.sha256(bytes(n)).hexdigest(): NodeNote(9, 9) for n in range(999)}
+    text = handover.encode(note | {"called": NodeNote(1, 1, True, 1, 60)})
+    assert len(text) <= 4096
+    assert "called" in handover.decode(text)
+
+
 async def test_a_change_that_never_shows_is_asked_for_again(scaler):
     scaler.counts, scaler.late = {"us": 2, "eu": 0}, True
     now = [0]
-    hook = ObservedHook("default", [], scaler.url, 60, scaler.url, clock=lambda: now[0])
+    hook = Hook("default", [], scaler.url, 60, scaler.url, clock=lambda: now[0])
     source = FakeFleet(2, {"us": 1, "eu": 1}, live_with=["us", "eu"])
+    source.lock.term = Term({"us": NodeNote(2, 2), "eu": NodeNote(0, 0)})
     reconciler = Reconciler(source, hook, max_moves=1, timeout=60, clock=lambda: now[0])
     await run_until(reconciler, lambda result: result.counts.get("shrunk"))
     now[0], scaler.late = 60, False
@@ -160,7 +198,7 @@ async def test_a_change_that_never_shows_is_asked_for_again(scaler):
 async def test_a_report_that_is_not_counts_is_not_acted_on(scaler, answer):
     scaler.observation = answer
     with pytest.raises(CallFailed, match="must answer with each node's servers"):
-        await ObservedHook("default", [], scaler.url, 60, scaler.url).observe(NO_GOAL)
+        await Hook("default", [], scaler.url, 60, scaler.url).observe(NO_GOAL)
 
 
 async def test_a_redirect_or_a_closed_port_is_a_failure(scaler):
@@ -168,7 +206,7 @@ async def test_a_redirect_or_a_closed_port_is_a_failure(scaler):
     with pytest.raises(CallFailed, match="answered 302"):
         await scaler.url({}, b'{"fleet": "f", "node": "us", "servers": 1}', 60)
     address = f"{HOST}:{free_port()}"
-    with pytest.raises(CallFailed, match=f"^cannot reach http://{address}: ") as failure:
+    with pytest.raises(CallFailed, match=f"^http://{address} cannot be reached") as failure:
         await UrlCall(f"http://me:hush@{address}/hush", None)({}, b"{}", 60)
     assert "hush" not in str(failure.value)
 
@@ -176,9 +214,9 @@ async def test_a_redirect_or_a_closed_port_is_a_failure(scaler):
 async def test_a_hung_webhook_call_does_not_block_other_nodes(scaler, monkeypatch):
     monkeypatch.setattr(moves, "SLOW_CALL_S", 0.1)
     scaler.counts, scaler.hung = {"a": 0, "b": 0}, {"a"}
-    hook = ObservedHook("default", [], scaler.url, 600, scaler.url)
+    hook = Hook("default", [], scaler.url, 600, scaler.url, confirm=0.1)
     source = FakeFleet(4, {"a": 2, "b": 2}, live_with=["a", "b"])
-    reconciler = Reconciler(source, hook, max_moves=None, timeout=600)
+    reconciler = Reconciler(source, hook, max_moves=1, timeout=600)
     await run_until(reconciler, lambda _: scaler.counts == {"a": 0, "b": 2}, seconds=30)
     scaler.released.set()
     await run_until(reconciler, is_idle)
@@ -188,7 +226,7 @@ async def test_a_hung_webhook_call_does_not_block_other_nodes(scaler, monkeypatc
 async def test_a_webhooks_retry_after_holds_back_the_calls_for_all_nodes(scaler, caplog):
     scaler.answers = [web.Response(status=429, text="Slow down.", headers={"Retry-After": "120"})]
     source = FakeFleet(2, {"us": 1, "eu": 1}, live_with=["us", "eu"])
-    hook = UnobservedHook("f", ["us", "eu"], scaler.url, 60)
+    hook = Hook("f", ["us", "eu"], scaler.url, 60)
     reconciler = Reconciler(source, hook, max_moves=1, timeout=60)
     result = await run_until(reconciler, lambda _: "us: not scaled" in caplog.text, seconds=30)
     assert (scaler.calls, result.counts["failures"]) == ([("eu", 1)], 1)

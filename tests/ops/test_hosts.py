@@ -88,12 +88,11 @@ def test_affinity_and_taints_decide_which_hosts_count(condition, toleration, exp
         {"key": "nvidia.com/gpu", "value": "present", "effect": "NoSchedule"},
         {"key": "spot", "effect": "PreferNoSchedule"},
     ]
-    host = {"metadata": {"name": "h", "labels": {"memory": "141"}}, "spec": {"taints": taints}}
     key, operator, *values = condition
     term = {"matchExpressions": [{"key": key, "operator": operator, "values": values}]}
     required = {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [term]}}
     pod = {"affinity": {"nodeAffinity": required}, "tolerations": [toleration]}
-    assert allows(pod, ["nvidia.com/gpu"], host) == expected
+    assert allows(pod, ["nvidia.com/gpu"], "h", {"memory": "141"}, taints) == expected
 
 
 async def test_the_pool_is_the_gpus_of_usable_hosts_less_what_others_use(
@@ -143,6 +142,8 @@ async def test_claimed_gpus_make_up_the_pool_and_are_cleared_on_one_host(namespa
     assert len(set(namespace.serving()["two"])) == 2
     source = FakeFleet(99, {"two": 2, "four": 1}, ["two", "four"], two=2, four=(4, 2))
     target = connect(pool_selector=f"pool={namespace.name}")
+    await source.report_pool(8)
+    assert (await target.observe(source.desired.goal)).pool == 8
     reconciler = Reconciler(source, target, max_moves=8, timeout=60)
     await run_until(
         reconciler, lambda r: is_idle(r) and namespace.running() == {"two": 2, "four": 1}

@@ -191,7 +191,7 @@ async def test_a_401_keeps_the_context_and_namespace_of_the_start(
     namespace.add("us", 0)
     path = cluster.kubeconfig("expired", namespace.name, tmp_path / "config")
     target = connect(kubeconfig=path)
-    assert await target.open() == (
+    assert await target.open(lambda: None) == (
         f"Kubernetes at {cluster.url}, with the context 'test', in the namespace {namespace.name}"
     )
     # The user logs in again, changes the context's namespace, and switches to another context.
@@ -253,8 +253,15 @@ def test_the_manifests_are_valid_and_meet_the_restricted_pod_standard(namespace,
     flags = ["--dry-run=server", "--validate=strict", "--warnings-as-errors", "-o", "json"]
     made = json.loads(namespace.kubectl("apply", "-k", folder, *flags).stdout)["items"]
     deployments = {m["metadata"]["name"]: m["spec"] for m in made if m["kind"] == "Deployment"}
-    applier = deployments["steadyfleet-apply"]
-    assert (applier["replicas"], applier["strategy"]["type"]) == (1, "Recreate")
+    # Every pod is closed to all but one namespace, on the one port that it has.
+    (policy,) = (each["spec"] for each in made if each["kind"] == "NetworkPolicy")
+    (rule,) = policy["ingress"]
+    monitoring = {"matchLabels": {"kubernetes.io/metadata.name": "monitoring"}}
+    assert rule["from"] == [{"namespaceSelector": monitoring}]
+    for pod in (each["template"] for each in deployments.values()):
+        assert policy["podSelector"]["matchLabels"].items() <= pod["metadata"]["labels"].items()
+        ports = pod["spec"]["containers"][0]["ports"]
+        assert [each["name"] for each in ports] == [each["port"] for each in rule["ports"]]
     assert len(deployments) == 2
     bindings = [each for each in made if each["kind"].endswith("RoleBinding")]
     assert [each["subjects"][0]["namespace"] for each in bindings] == [namespace.name] * 3

@@ -89,7 +89,7 @@ async def test_a_refused_replica_is_held_for_longer_each_time_until_it_starts():
     assert result.counts["holds"] == 6
 
     hosts.capacity["new"], hosts.rejected = 8, set()
-    await hosts.run(reconciler, 5)
+    await hosts.run(reconciler, 20)
     assert (source.desired.pool, source.holds[6:]) == (32, [("big", None, 0)])
 
 
@@ -100,6 +100,8 @@ async def test_after_a_loss_the_highest_priority_gets_a_host_that_others_must_le
     source = fleet(32, hosts.ready(), big=(8, 10, 1))
     reconciler = hosts.reconciler(source)
     hosts.lose("h0")
+    await hosts.run(reconciler, 14)
+    assert (source.desired.goal.servers, hosts.stopped) == (32, {})
     await hosts.run(reconciler, 5)
     assert (source.desired.goal.servers, +hosts.stopped) == (24, {})
     source.place(big=1, a=4, b=2, two=1, four=2)

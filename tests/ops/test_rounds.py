@@ -11,6 +11,7 @@ from steadyfleet import Fleet, Node, Settings
 from steadyfleet_pipeline.apply.desired import HeadFollower
 from steadyfleet_pipeline.apply.metrics import ApplyMonitor
 from steadyfleet_pipeline.apply.plan import plan
+from steadyfleet_pipeline.apply.planner import Planner
 from steadyfleet_pipeline.apply.reconciler import Reconciler
 from steadyfleet_pipeline.apply.service import finished
 from steadyfleet_pipeline.apply.targets.base import (
@@ -21,8 +22,8 @@ from steadyfleet_pipeline.apply.targets.base import (
 )
 from steadyfleet_pipeline.apply.workloads import Workload
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.records import Head
-from support.reconciling import FakeFleet, goal_of
+from steadyfleet_pipeline.live.records import Head, NodeSettings
+from support.reconciling import FakeFleet, NoNotes, goal_of
 
 TIMEOUT = 100
 
@@ -117,20 +118,21 @@ def test_no_further_donor_stops_for_a_workload_whose_replica_found_no_host():
 
 
 def test_only_nodes_that_got_a_server_with_a_wake_move_are_woken():
-    follower = HeadFollower(None, "default", lambda: None)
+    follower = HeadFollower(None, "default", None, lambda: None)
 
     def woken(wakes, **placement):
         head = {"fleet": "default", "seq": 0, "offset": 0, "servers": 9, "placement": placement}
         follower.update(Head(**head, moves_by_reason={"wake": wakes}))
         return follower.desired.goal.woken
 
-    assert woken(0, a=1) == set()
-    assert woken(1, a=1, tail=1) == {"tail"}
-    assert woken(1, a=1, tail=1, b=1) == {"tail"}
-    assert woken(1, a=1, b=1) == set()
+    # After a restart, the wake moves of the past let no node pass --parallel.
+    assert woken(7, a=1) == set()
+    assert woken(8, a=1, tail=1, big=3) == {"tail"}
+    assert woken(8, a=1, tail=1, b=1) == {"tail"}
+    assert woken(8, a=1, b=1) == set()
 
 
-class SimulatedTarget:
+class SimulatedTarget(NoNotes):
     """Servers that take a random time to start and to stop, behind calls that may go wrong."""
 
     def __init__(self, counts, seed=0, faults=0.0):
@@ -296,6 +298,84 @@ async def test_a_move_that_times_out_lets_the_others_go_on():
     result = await target.run(reconciler, 50)
     assert (target.ready, result.counts["timeouts"]) == ({"us": 2, "eu": 0, "za": 1}, 1)
     assert result.stalled_seconds == TIMEOUT + 48
+
+
+@pytest.mark.parametrize("parallel", [None, 1])
+async def test_a_replica_that_is_never_ready_holds_others_up_for_about_its_move_time(parallel):
+    target = SimulatedTarget({"us": 6, "eu": 0, "za": 0})
+    target.broken = {"eu"}
+    source = FakeFleet(
+        6, {"us": 1, "eu": 3, "za": 2}, target.ready, eu=NodeSettings(move_time_ms=20_000)
+    )
+    await target.run(target.reconciler(source, parallel), 25 + 30)
+    assert target.ready["za"] == 2
+    first = {node: min(at for at, name, _ in target.calls if name == node) for node in ("eu", "za")}
+    assert parallel is None or first["za"] - first["eu"] >= 20
+
+
+def test_by_default_a_model_whose_load_triples_gets_its_replicas_together():
+    planner, goal = Planner(), goal_of(12, {"chat": 9, "a": 2, "b": 1})
+
+    def planned(**counts):
+        seen = [Workload(node, node, n, n, n) for node, n in counts.items()]
+        for step in (steps := planner.plan(goal, seen, 0).steps):
+            planner.moves.call_ended(step, 0)
+        return {step.workload.node: step.servers for step in steps}
+
+    assert planned(chat=3, a=5, b=4) == {"a": 2, "b": 1}
+    assert planned(chat=3, a=2, b=1) == {"chat": 9}
+
+
+async def test_a_move_that_is_taken_back_at_once_starts_and_stops_nothing():
+    target = SimulatedTarget({"us": 2, "eu": 0})
+    source = FakeFleet(8, {"us": 2}, live_with=target.ready)
+    reconciler = target.reconciler(source, None)
+    for tenth in range(40):
+        await reconciler.run_round()
+        await asyncio.sleep(0)
+        source.place(us=2 - tenth % 2, eu=5 + tenth % 2)
+        target.now += 0.1
+    assert [call[1:] for call in target.calls] == [("eu", 5)]
+
+
+@pytest.mark.parametrize(
+    ("pool", "kept"), [(8, {"us": 4, "eu": 1, "new": 2}), (6, {"us": 3, "eu": 1, "new": 2})]
+)
+async def test_a_workload_that_opts_in_later_keeps_its_ready_replicas(pool, kept):
+    target = SimulatedTarget({"us": 4, "eu": 1, "new": 2})
+    source = FakeFleet(pool, {"us": 4, "eu": 1}, live_with=["us", "eu"])
+    await target.run(target.reconciler(source), 20)
+    assert target.ready == source.desired.goal.placement == kept
+
+
+async def test_ready_replicas_are_reported_at_once_and_only_by_a_process_that_acts():
+    target = SimulatedTarget({"us": 1, "eu": 0, "held": 0})
+    target.on_hold, source = {"held"}, FakeFleet(1, {"us": 1}, live_with=target.ready)
+    reconciler = target.reconciler(source)
+
+    async def report_after(seconds, reconciler=reconciler):
+        source.ready, target.now = None, target.now + seconds
+        reconciler.report_ready()
+        await asyncio.sleep(0)
+        return source.ready
+
+    await target.run(reconciler, 1)
+    assert source.ready == {"us": 1, "eu": 0}
+    assert (await report_after(1), await report_after(5)) == (None, {"us": 1, "eu": 0})
+    target.call_seconds["us"] = 99
+    source.place(eu=1)
+    await target.run(reconciler, 3)
+    assert source.ready == {"us": 0, "eu": 0}  # Its call has not returned yet.
+
+    term, source.lock.term = source.lock.term, None
+    assert await report_after(5) is None
+    source.lock.term, target.error = term, CallFailed("away")
+    await target.run(reconciler, 1)
+    assert await report_after(5) is None
+    target.error = None
+    await target.run(dry_run := target.reconciler(source, dry_run=True), 1)
+    assert await report_after(5, dry_run) is None
+    await kill()
 
 
 async def test_a_failing_call_is_retried_with_backoff_and_the_donor_keeps_its_servers():

@@ -16,6 +16,7 @@ broker = "{broker}"
 topic = "{topic}"
 group = "{group}"
 poll = "300ms"
+confirm-time = "500ms"
 schedule-timeout = "{patience}s"
 
 [fleets.h2]
@@ -157,8 +158,9 @@ def test_random_pins_kills_and_losses(seed, namespace, broker, workers, start, t
 
 
 SCALE = """
-import json, pathlib, sys
+import fcntl, json, pathlib, sys
 path = pathlib.Path(sys.argv[1])
+fcntl.flock(lock := open(f"{path}.lock", "w"), fcntl.LOCK_EX)
 report = json.loads(path.read_text())
 report["nodes"][sys.argv[2]] = int(sys.argv[3])
 path.with_suffix(".new").write_text(json.dumps(report))

@@ -17,6 +17,7 @@ from steadyfleet_pipeline.apply.packing.layout import (
 from steadyfleet_pipeline.apply.reconciler import Reconciler
 from steadyfleet_pipeline.apply.targets.base import Observation
 from steadyfleet_pipeline.apply.workloads import Workload
+from support.reconciling import NoNotes
 
 GPUS = 8
 
@@ -31,7 +32,7 @@ class SimulatedPod:
     stops_at: float | None = None
 
 
-class SimulatedHosts:
+class SimulatedHosts(NoNotes):
     """Each host is given as the nodes of its pods, such as "a a b". "x" is another team's GPU."""
 
     def __init__(self, sizes, *hosts, seed=0, ordered=(), follows=False):

@@ -23,6 +23,7 @@ from support.kafka import unique, wait_until
 from support.programs import DEPLOY, isolated, program, run
 
 LINGER_S = 0.3
+DRA_GATES = "DRAExtendedResource=true,DRADeviceTaints=true"
 GPU = {"limits": {"nvidia.com/gpu": "1"}}
 
 
@@ -68,7 +69,8 @@ class Cluster(contextlib.ExitStack):
             service_account_signing_key_file=key,
             service_account_issuer=self.url,
             disable_admission_plugins="ServiceAccount,TaintNodesByCondition",
-            feature_gates="HPAConfigurableTolerance=true",
+            feature_gates=f"HPAConfigurableTolerance=true,{DRA_GATES}",
+            runtime_config="resource.k8s.io/v1alpha3=true",
             watch_cache="false",  # So that `Namespace.history` can go back to the start.
         )
 
@@ -99,7 +101,11 @@ class Cluster(contextlib.ExitStack):
     def scheduler(self):
         """Started by the first test that has hosts."""
         return self._spawn(
-            "kube-scheduler", kubeconfig=self.admin, leader_elect="false", secure_port=0
+            "kube-scheduler",
+            kubeconfig=self.admin,
+            leader_elect="false",
+            secure_port=0,
+            feature_gates=DRA_GATES,
         )
 
     def _spawn(self, name, **flags):
@@ -218,7 +224,8 @@ class Namespace:
     def add_host(self, name, gpus=8, labels=None, **spec):
         """A Node that has no kubelet. Only this namespace's pods select it."""
         assert self.cluster.scheduler.status() is None
-        amounts = {"nvidia.com/gpu": str(gpus), "cpu": "64", "memory": "512Gi", "pods": "110"}
+        amounts = {"cpu": "64", "memory": "512Gi", "pods": "110"}
+        amounts |= {} if gpus is None else {"nvidia.com/gpu": str(gpus)}
         ready = {"type": "Ready", "status": "True"}
         status = {"capacity": amounts, "allocatable": amounts, "conditions": [ready]}
         metadata = {"name": f"{self.name}-{name}", "labels": {"pool": self.name, **(labels or {})}}

@@ -5,13 +5,15 @@ import time
 from dataclasses import replace
 
 from steadyfleet_pipeline.apply.desired import DesiredState
+from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.workloads import PlacementGoal
 from steadyfleet_pipeline.live.records import NodeSettings
 
 
 def goal_of(servers, placement, pinned_or_drained=(), woken=(), **settings):
-    """Each setting is a node's size, or its size, priority and min."""
-    nodes = {n: NodeSettings(*([s] if isinstance(s, int) else s)) for n, s in settings.items()}
+    """Each setting is a node's size, or its size, priority and min, or its NodeSettings."""
+    given = {node: (s,) if isinstance(s, int) else s for node, s in settings.items()}
+    nodes = {node: NodeSettings(*s) if isinstance(s, tuple) else s for node, s in given.items()}
     return PlacementGoal(
         servers,
         placement,
@@ -21,13 +23,38 @@ def goal_of(servers, placement, pinned_or_drained=(), woken=(), **settings):
     )
 
 
+class SoleLock:
+    """The lock of a process that has no twin."""
+
+    other_acts = unreachable = False
+
+    def __init__(self):
+        self.term = Term({})
+
+    def keep(self, term, note):
+        pass
+
+    async def store(self, term):
+        return True
+
+
+class NoNotes:
+    """For a simulated target whose observations show everything."""
+
+    def note(self, steps):
+        return {}
+
+    async def take_over(self, note):
+        pass
+
+
 class FakeFleet:
     """Stands in for the fleet's head record and its commands."""
 
     def __init__(self, servers, placement, live_with=None, **settings):
         restricted = None if live_with is None else frozenset(live_with)
         self.desired = DesiredState(goal_of(servers, placement, **settings), restricted=restricted)
-        self.commands, self.holds, self.ready = [], [], None
+        self.commands, self.holds, self.ready, self.lock = [], [], None, SoleLock()
 
     def place(self, **placement):
         self.desired = replace(self.desired, goal=replace(self.desired.goal, placement=placement))
@@ -35,6 +62,9 @@ class FakeFleet:
     def wake(self, *nodes):
         goal = replace(self.desired.goal, woken=frozenset(nodes))
         self.desired = replace(self.desired, goal=goal)
+
+    def alias(self, **nodes):
+        self.desired = replace(self.desired, goal=replace(self.desired.goal, aliases=nodes))
 
     def pause(self, paused=True):
         self.desired = replace(self.desired, paused=paused)

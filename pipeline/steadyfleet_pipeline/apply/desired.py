@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from steadyfleet_pipeline.apply.lock import Lock
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal
 from steadyfleet_pipeline.live.client import Client
 from steadyfleet_pipeline.live.records import Head
@@ -27,6 +28,8 @@ class DesiredState:
 class PlacementSource(Protocol):
     """Gives the fleet's desired state, and takes commands. Each command raises Failure."""
 
+    lock: Lock
+
     @property
     def desired(self) -> DesiredState | None:
         """None while there is no placement."""
@@ -45,10 +48,12 @@ class PlacementSource(Protocol):
 
 
 class HeadFollower:
-    """Reads the desired state from a fleet's head records, and keeps it while Kafka is down."""
+    """Reads the desired state from a fleet's head records."""
 
-    def __init__(self, client: Client, fleet: str, on_change: Callable[[], None]) -> None:
-        self._client, self._fleet, self._on_change = client, fleet, on_change
+    def __init__(
+        self, client: Client, fleet: str, lock: Lock, on_change: Callable[[], None]
+    ) -> None:
+        self._client, self._fleet, self.lock, self._on_change = client, fleet, lock, on_change
         self.desired: DesiredState | None = None
         self._wakes = 0
 
@@ -56,17 +61,19 @@ class HeadFollower:
         if head is None:
             return
         before = self.desired or DesiredState(NO_GOAL)
-        # A head counts moves by reason but does not list them. If it has new wake moves, the nodes
-        # that had no server in the previous head are taken to be woken.
+        # A head counts moves by reason but does not list them. For each new wake move, one node
+        # that had no server is taken to be woken. The wake moves in the first head are not new.
         wakes = head.moves_by_reason.get("wake", 0)
         placed = frozenset(node for node, servers in head.placement.items() if servers)
-        woken = before.goal.woken & placed
-        if wakes > self._wakes:
-            woken |= {node for node in placed if not before.goal.servers_for(node)}
+        new = sorted((head.placement[n], n) for n in placed if not before.goal.servers_for(n))
+        count = max(0, wakes - self._wakes) if self.desired else 0
+        woken = before.goal.woken & placed | {node for _, node in new[:count]}
         self._wakes = wakes
         fixed = frozenset([*head.drained, *head.pinned])
         self.desired = DesiredState(
-            PlacementGoal(head.servers, head.placement, fixed, woken, functools.cache(head.node)),
+            PlacementGoal(
+                head.servers, head.placement, fixed, woken, functools.cache(head.node), head.aliases
+            ),
             head.paused,
             restricted=None if head.restricted is None else frozenset(head.restricted),
             pauses=before.pauses + (head.paused and not before.paused),

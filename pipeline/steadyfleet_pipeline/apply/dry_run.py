@@ -2,8 +2,8 @@
 
 from collections import Counter
 
+from steadyfleet_pipeline.apply.adoption import overfull_reason
 from steadyfleet_pipeline.apply.desired import DesiredState
-from steadyfleet_pipeline.apply.reconciler import overfull_reason
 from steadyfleet_pipeline.apply.result import RoundResult
 from steadyfleet_pipeline.apply.targets.base import ScaleTarget, WorkloadChanged
 from steadyfleet_pipeline.apply.workloads import ScaleStep
@@ -23,9 +23,9 @@ class DryRunPrinter:
     async def show(self, result: RoundResult, desired: DesiredState | None) -> None:
         assert desired is not None
         obstacles = [] if result.workloads else ["there is no workload to scale."]
-        if desired.restricted is None and (
-            reason := overfull_reason(result.goal, result.workloads, _pool_differs(result, desired))
-        ):
+        pool = result.goal.servers if _pool_differs(result, desired) else None
+        reason = overfull_reason(result.goal, result.workloads, pool)
+        if reason and desired.restricted is None:
             obstacles.append(reason)
         # Check the right to scale every workload, including those that need no change now.
         for workload in result.workloads:

@@ -1,17 +1,19 @@
 """Turns the settings into a target for each fleet."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from steadyfleet_pipeline.apply.targets.base import ScaleTarget
 from steadyfleet_pipeline.apply.targets.calls import HookCall, ProgramCall, UrlCall
-from steadyfleet_pipeline.apply.targets.hooks import ObservedHook, UnobservedHook
+from steadyfleet_pipeline.apply.targets.hooks import Hook
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.apply_options import (
+    CONFIRM_S,
     FLEET_TABLE_KEYS,
     MOVE_TIMEOUT_S,
-    POLL_S,
     ApplyOptions,
     HookOptions,
     KubernetesOptions,
@@ -29,27 +31,41 @@ class FleetJob:
     fleet: str
     target: ScaleTarget
     options: ApplyOptions
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set when there is reason for another round."""
 
 
 def fleet_jobs(config: Config, fleets: Sequence[str]) -> list[FleetJob]:
-    patterns = fleet_patterns(config)
+    patterns, aliases = fleet_patterns(config), _aliases(config)
 
-    def owner(node: str) -> str | None:
+    def owner(name: str) -> str | None:
+        node = aliases.get(name, name)
         return next((fleet for fleet in fleets if can_own(fleet, node, patterns)), None)
 
-    jobs, pools = [], dict[str, Sequence[str]]()
+    jobs, clusters = [], dict[object, Any]()
     for fleet in fleets:
         own = _with_table(config if len(fleets) == 1 else _share(config, fleet, owner), fleet)
         if config.given.get("node") and not own.given["node"]:
             log.warning(f"the fleet {fleet} is not served: none of the nodes of --node is in it.")
             continue
         if _is_kubernetes(_with_table(config, fleet)):
-            target = _kubernetes(fleet, own, pools)
+            target = _kubernetes(fleet, own, clusters)
         else:
             answers_for_all = len(fleets) > 1 and _has_shared_observer(config, own)
             target = _hook(fleet, own, owner if answers_for_all else None)
         jobs.append(FleetJob(fleet, target, own.read(ApplyOptions)))
     return jobs
+
+
+def _aliases(config: Config) -> dict[str, str]:
+    """The aliases in the config file, which decide the fleet of a name. `run` checks them."""
+    return {
+        str(alias): node
+        for table in (config.tables, *config.tables.get("fleets", {}).values())
+        for node, settings in table.get("nodes", {}).items()
+        if isinstance(settings, dict) and isinstance(settings.get("aliases"), list)
+        for alias in settings["aliases"]
+    }
 
 
 def _share(config: Config, fleet: str, owner: Callable[[str], str | None]) -> Config:
@@ -102,21 +118,23 @@ def _is_kubernetes(config: Config) -> bool:
     return bool(cluster)
 
 
-def _kubernetes(fleet: str, config: Config, pools: dict[str, Sequence[str]]) -> ScaleTarget:
-    # The client library takes a second to import.
-    from steadyfleet_pipeline.apply.targets.api import KubernetesApi
+def _kubernetes(fleet: str, config: Config, clusters: dict[object, Any]) -> ScaleTarget:
+    """The fleets of one cluster share its watches, which `clusters` keeps."""
+    # The client library is slow to import.
     from steadyfleet_pipeline.apply.targets.kubernetes import KubernetesTarget
+    from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 
     options = config.read(KubernetesOptions)
+    access = options.kubeconfig, options.kube_context
+    api, pools = clusters.setdefault(access, (WatchingApi(*access), {}))
     return KubernetesTarget(
-        KubernetesApi(options.kubeconfig, options.kube_context),
+        api,
         fleet,
         options.namespace,
         options.workload,
         options.server_resource,
         kinds=options.kind,
         pool_selector=options.pool_selector,
-        poll=config.read(ApplyOptions).poll or POLL_S,
         pools=pools,
     )
 
@@ -142,10 +160,14 @@ def _hook(fleet: str, config: Config, owner: Callable[[str], str | None] | None)
 
     setting = options.webhook or options.command
     assert setting
-    timeout = config.read(ApplyOptions).move_timeout or MOVE_TIMEOUT_S
-    hook = (fleet, list(dict.fromkeys(options.node)), call(setting), timeout)
-    if not options.observe:
-        return UnobservedHook(*hook)
-    # Nodes that are listed have been given to their fleets already.
-    owns = (lambda node: bool(options.node) or owner(node) == fleet) if owner else None
-    return ObservedHook(*hook, call(options.observe), owns=owns)
+    times = config.read(ApplyOptions)
+    return Hook(
+        fleet,
+        options.node,
+        call(setting),
+        times.move_timeout or MOVE_TIMEOUT_S,
+        call(options.observe) if options.observe else None,
+        confirm=times.confirm_time or CONFIRM_S,
+        # Nodes that are listed have been given to their fleets already.
+        owns=(lambda node: bool(options.node) or owner(node) == fleet) if owner else None,
+    )

@@ -1,6 +1,6 @@
 """Tracks what an observation does not show: open calls, retries and time-outs. Time is passed in.
 
-None of this is stored. After a crash the timers start again.
+After a restart the timers start again.
 """
 
 from collections import deque
@@ -14,6 +14,8 @@ MAX_RETRY_S = 60.0
 SLOW_CALL_S = 10.0
 """A call is slow after this long, or after twice the longest recent call if that is more."""
 RECENT_CALLS = 20
+LATE_FACTOR = 1.25
+"""A server that is pending for this many move times no longer counts against --parallel."""
 MAX_SLOW_CALLS = 3
 """How many slow calls the other moves may pass. Any more count against --parallel as usual."""
 
@@ -29,6 +31,7 @@ class _NodeMoves:
     retry_delay: float = 0.0
     requested: int | None = None
     moving_since: float = 0.0
+    late: int = 0
     overdue: int = 0
     target: int | None = None
     least_distance: int = 0
@@ -45,9 +48,14 @@ class MoveTracker:
         self._durations: deque[float] = deque(maxlen=RECENT_CALLS)
 
     @property
-    def has_open_calls(self) -> bool:
-        """Whether a call has not returned, or waits for its next try."""
-        return any(node.step for node in self._nodes.values())
+    def open_steps(self) -> list[ScaleStep]:
+        """The calls that have not returned, or wait for their next try."""
+        return [node.step for node in self._nodes.values() if node.step]
+
+    @property
+    def running_steps(self) -> list[ScaleStep]:
+        """The calls that have not returned."""
+        return [node.step for node in self._nodes.values() if node.step and node.retry_at is None]
 
     def call_started(self, step: ScaleStep, now: float) -> None:
         node = self._nodes.setdefault(step.workload.node, _NodeMoves())
@@ -59,7 +67,7 @@ class MoveTracker:
         node.step, node.slow, node.retry_delay = None, False, 0.0
         self._durations.append(now - node.called_at)
 
-    def call_failed(self, step: ScaleStep, now: float, at_least: float) -> float:
+    def call_failed(self, step: ScaleStep, now: float, at_least: float = 0.0) -> float:
         """Schedule a retry, no sooner than in `at_least` seconds, and return its delay."""
         node = self._nodes[step.workload.node]
         node.retry_delay = min(max(FIRST_RETRY_S, 2 * node.retry_delay), MAX_RETRY_S)
@@ -83,7 +91,9 @@ class MoveTracker:
                 steps.append(node.step)
         return steps
 
-    def review(self, seen: Sequence[Workload], now: float) -> tuple[list[Workload], list[Workload]]:
+    def review(
+        self, goal: PlacementGoal, seen: Sequence[Workload], now: float
+    ) -> tuple[list[Workload], list[Workload]]:
         """The workloads as a plan must see them, and those whose move has just timed out."""
         present = {each.node for each in seen}
         self._nodes = {
@@ -105,7 +115,10 @@ class MoveTracker:
             elif now - node.moving_since >= self._timeout:
                 node.overdue = workload.pending
                 timed_out.append(workload)
-            workloads.append(replace(workload, overdue=node.overdue))
+            patience = LATE_FACTOR * goal.settings_of(each.node).move_time_ms / 1000
+            is_late = 0 < patience <= now - node.moving_since
+            node.late = workload.pending if is_late else min(node.late, workload.pending)
+            workloads.append(replace(workload, late=node.late, overdue=node.overdue))
         return workloads, timed_out
 
     def stalled_seconds(self, goal: PlacementGoal, seen: Sequence[Workload], now: float) -> float:

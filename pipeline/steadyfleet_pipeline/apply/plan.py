@@ -24,28 +24,20 @@ def plan(
     A receiver grows only into units that no workload occupies, so the pool is never exceeded.
     A server begins to start or stop only while fewer than `max_moves` units are doing so.
     Receivers use that budget before donors do, so that a move that has begun is finished before
-    another begins. A woken node's first server is outside the budget.
+    another begins. A woken node's first server is outside the budget, and so is a late one.
     """
     if packing and packing.postponed:
         return []
     used: Counter[int] = Counter()  # Units under way, by the size of their servers.
     for each in workloads:
         used[goal.size_of(each.node)] += goal.size_of(each.node) * _budget_used(goal, each)
-    free = goal.servers - goal.units((each.node, each.occupied) for each in workloads)
+    free = goal.servers - goal.units((w.node, w.occupied + w.reserved) for w in workloads)
     movable = [each for each in workloads if not each.on_hold and not each.call_open]
     steps = []
-
-    # We cannot tell which of these calls scale down. Small counts most likely do, so they go first.
-    for each in sorted(movable, key=lambda w: (goal.size_of(w.node) * w.requested, w.node)):
-        is_placed = each.requested == goal.servers_for(each.node)
-        if each.unconfirmed and is_placed and used.total() < max_moves:
-            steps.append(ScaleStep(each, each.requested))
-            used[goal.size_of(each.node)] += goal.size_of(each.node)
-
     coming = _servers_to_come(goal, workloads, packing)
     startable = coming if packing is None else _startable(goal, movable, packing)
     receivers = [each for each in movable if startable.get(each.node)]
-    receivers.sort(key=lambda each: (each.requested / goal.servers_for(each.node), each.node))
+    receivers.sort(key=lambda w: (bool(w.late), w.requested / goal.servers_for(w.node), w.node))
     woken_now, still_waking = set(), 0
     for each in sorted(movable, key=lambda each: each.node):
         size = goal.size_of(each.node)
@@ -59,10 +51,11 @@ def plan(
         first, size = int(each.node in woken_now), goal.size_of(each.node)
         # One large server can use the whole budget. Smaller ones need not leave units idle for it.
         budget = max_moves - sum(units for other, units in used.items() if other <= size)
-        count = max(0, min(startable[each.node] - first, free // size, _begun(budget, size)))
+        room = each.reserved + max(0, free) // size
+        count = max(0, min(startable[each.node] - first, room, _begun(budget, size)))
         if first + count:
             steps.append(ScaleStep(each, each.requested + first + count))
-            free -= count * size
+            free -= max(0, count - each.reserved) * size
             used[size] += count * size
 
     budget = max(0, max_moves - used.total())
@@ -70,7 +63,20 @@ def plan(
         # Donors stop servers for these at once, unless enough are stopping already.
         stopping = goal.units((each.node, each.stopping_in_time) for each in workloads)
         budget = max(budget, still_waking - free - stopping)
-    return steps + _shrink(goal, workloads, movable, budget, coming, packing)
+    steps += _shrink(goal, workloads, movable, budget, coming, packing)
+    return steps + _resend(goal, workloads, steps)
+
+
+def _resend(
+    goal: PlacementGoal, workloads: Sequence[Workload], steps: Sequence[ScaleStep]
+) -> list[ScaleStep]:
+    """Send one unconfirmed count again. Small counts most likely scale down, so they go first."""
+    scaled = {step.workload.node for step in steps}
+    due = [w for w in workloads if w.unconfirmed and not w.on_hold and w.node not in scaled]
+    if not due or any(each.call_open for each in due):
+        return []
+    first = min(due, key=lambda w: (goal.size_of(w.node) * w.requested, w.node))
+    return [ScaleStep(first, first.requested)]
 
 
 def _begun(units: int, size: int) -> int:
@@ -80,7 +86,8 @@ def _begun(units: int, size: int) -> int:
 
 def _budget_used(goal: PlacementGoal, workload: Workload) -> int:
     first_is_starting = workload.node in goal.woken and workload.requested and not workload.ready
-    return max(0, workload.moves_under_way - bool(first_is_starting))
+    in_time = min(workload.moves_under_way, workload.pending - workload.late)
+    return max(0, in_time - bool(first_is_starting))
 
 
 def _servers_to_come(

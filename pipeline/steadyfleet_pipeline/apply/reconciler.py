@@ -7,12 +7,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from steadyfleet_pipeline.apply import adoption
 from steadyfleet_pipeline.apply.desired import DesiredState, PlacementSource
 from steadyfleet_pipeline.apply.drift import MAX_UNDONE, DriftDetector
-from steadyfleet_pipeline.apply.moves import MoveTracker
+from steadyfleet_pipeline.apply.handover import NodeNote
+from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.packing.layout import Layout
 from steadyfleet_pipeline.apply.packing.pack import pack
-from steadyfleet_pipeline.apply.plan import cannot_start, plan
+from steadyfleet_pipeline.apply.planner import Planner
+from steadyfleet_pipeline.apply.recent import Recent, lasting
 from steadyfleet_pipeline.apply.reports import Report, Reporter
 from steadyfleet_pipeline.apply.result import ApplyState, RoundResult
 from steadyfleet_pipeline.apply.targets.base import (
@@ -25,7 +28,7 @@ from steadyfleet_pipeline.apply.targets.base import (
     WorkloadChanged,
 )
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, ScaleStep, Workload
-from steadyfleet_pipeline.settings.apply_options import SCHEDULE_TIMEOUT_S
+from steadyfleet_pipeline.settings.apply_options import CONFIRM_S, SCHEDULE_TIMEOUT_S
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +46,27 @@ class Reconciler:
         max_moves: int | None,
         timeout: float,
         schedule_timeout: float = SCHEDULE_TIMEOUT_S,
+        confirm: float = CONFIRM_S,
         dry_run: bool = False,
         on_change: Callable[[], None] = lambda: None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._source, self._target = source, target
-        self._max_moves, self._timeout, self._dry_run = max_moves, timeout, dry_run
+        self._source, self._lock, self._target = source, source.lock, target
+        self._timeout, self._confirm, self._dry_run = timeout, confirm, dry_run
         self._on_change, self._clock = on_change, clock
-        self._moves, self._drift = MoveTracker(timeout), DriftDetector()
+        self._planner, self._drift = Planner(max_moves, timeout), DriftDetector()
+        self._term: Term | None = None
+        self._pools: Recent[int] | None = None
         self._pauses = 0
         self._calls: dict[asyncio.Task[None], ScaleStep] = {}
         self._reporter = Reporter(source, schedule_timeout, on_change, clock)
         self._counts: Counter[str] = Counter()
         self._logged: set[str] = set()
         self._started = False
+
+    @property
+    def _has_lock(self) -> bool:
+        return self._term is not None and self._lock.term is self._term
 
     async def run_round(self) -> RoundResult:
         """Start the next calls, and return without waiting for them.
@@ -65,9 +75,14 @@ class Reconciler:
         """
         # Collect first: a call counts as open until an observation starts after its end.
         self._collect_finished()
+        term = None if self._dry_run else self._lock.term
+        if term and term is not self._term and self._source.desired:
+            await self._take_over(term, self._source.desired)
         checked = self._source.desired.goal if self._source.desired else NO_GOAL
         try:
-            observation = await self._observe(checked)
+            observation = await self._target.observe(checked)
+            if len(observation.workloads) > MAX_WORKLOADS:
+                raise SetupProblem(f"a fleet can have {MAX_WORKLOADS:,} workloads. Split this one.")
         except (SetupProblem, CallFailed) as failure:
             if not self._started:
                 raise
@@ -79,83 +94,121 @@ class Reconciler:
             result = self._act(observation, checked)
             errors = map(self._reporter.errors.get, (Report.POOL, Report.HOLDS))
             result = replace(result, warnings=[*observation.warnings, *filter(None, errors)])
+        self._update_note()
+        is_live = self._source.desired and self._source.desired.restricted is not None
+        reports = is_live and result.state is not ApplyState.BLOCKED
+        self._reporter.see_ready(result.workloads if reports else ())
+        self.report_ready()
         if result.state not in (ApplyState.LIVE, ApplyState.BLOCKED):
-            self._moves.reset_stall_timers()
+            self._planner.moves.reset_stall_timers()
         self._log_conditions(result)
-        counts = self._counts + Counter(
-            failures=self._reporter.failures, holds=self._reporter.holds
+        return replace(
+            result,
+            contested=self._drift.contested,
+            counts=dict(self._counts + self._reporter.counts),
+            unreported=self._has_lock and self._reporter.is_behind,
         )
-        return replace(result, contested=self._drift.contested, counts=dict(counts))
 
-    async def _observe(self, goal: PlacementGoal) -> Observation:
-        observation = await self._target.observe(goal)
-        if len(observation.workloads) > MAX_WORKLOADS:
-            raise SetupProblem(f"a fleet can have {MAX_WORKLOADS:,} workloads. Split this one.")
-        return observation
+    def report_ready(self) -> None:
+        """Call this between rounds too. The reports show the gateway that `apply` is acting."""
+        if self._has_lock:
+            self._reporter.ready()
+
+    async def _take_over(self, term: Term, desired: DesiredState) -> None:
+        """Go on from the last holder's note. A node that it lacks is taken to be as placed."""
+        if desired.restricted is not None:
+            goal = desired.goal
+            others = desired.restricted - set(map(goal.node_named, term.inherited))
+            placed = {n: NodeNote(goal.servers_for(n), goal.servers_for(n)) for n in sorted(others)}
+            await self._target.take_over({**placed, **term.inherited})
+        self._drift.reset()
+        self._term, self._pools = term, None
+
+    def _update_note(self) -> None:
+        if self._term:
+            self._lock.keep(self._term, self._target.note(self._planner.moves.running_steps))
 
     def _act(self, observation: Observation, checked: PlacementGoal) -> RoundResult:
-        """The target has compared its workloads with the sizes of `checked`."""
+        """The target has compared its workloads with the names and sizes of `checked`."""
         desired = self._source.desired  # It may have changed during the observation.
         if desired is None:
             reason = "the fleet has no placement yet. Is `steadyfleet run` up, with this --group?"
             return RoundResult(ApplyState.WAITING, reason)
         goal, seen = desired.goal, observation.workloads
-        if checked is NO_GOAL or any(goal.size_of(w.node) != checked.size_of(w.node) for w in seen):
-            return RoundResult(ApplyState.WAITING, "checking the sizes.", goal, seen, active=True)
+        resized = any(goal.size_of(w.node) != checked.size_of(w.node) for w in seen)
+        if checked is NO_GOAL or resized or goal.aliases != checked.aliases:
+            return RoundResult(ApplyState.WAITING, "checking the sizes.", goal, active=True)
         if desired.paused or desired.pauses != self._pauses:
             # Replicas may be set by hand in a pause. It is also how contested workloads resume.
             self._drift.reset()
             self._pauses = desired.pauses
         if self._dry_run:
-            if observation.pool is not None:
-                goal = replace(goal, servers=observation.pool)
+            goal = replace(goal, servers=observation.pool or goal.servers)
             packing = pack(goal, seen, observation.layout) if observation.layout else None
             return RoundResult(ApplyState.DRY_RUN, "", goal, seen, packing=packing)
-        reports_ready = observation.measured and desired.restricted is not None
-        if reports_ready:
-            self._reporter.ready(seen)
+        if not self._has_lock:
+            return self._without_lock()
         if desired.paused:
             reason = "the fleet is paused. Run `steadyfleet ctl resume` to continue."
-            result = RoundResult(ApplyState.PAUSED, reason, goal, seen)
-        elif not seen:
-            result = RoundResult(ApplyState.BLOCKED, "there is no workload to scale.", goal)
-        else:
-            self._reporter.pool(observation.pool, desired.pool, goal.servers)
-            act = self._go_live if desired.restricted is None else self._follow
-            result = act(desired, observation)
-        return replace(result, unreported=reports_ready and self._reporter.is_behind(seen))
+            return RoundResult(ApplyState.PAUSED, reason, goal, seen)
+        if not seen:
+            return RoundResult(ApplyState.BLOCKED, "there is no workload to scale.", goal)
+        if observation.pool == 0:
+            self._pools = None
+            reason = "the pool is reported as 0, which is taken for a fault. Nothing is scaled."
+            return RoundResult(ApplyState.BLOCKED, reason, goal, seen)
+        act = self._go_live if desired.restricted is None else self._follow
+        return act(desired, observation)
+
+    def _without_lock(self) -> RoundResult:
+        if self._lock.other_acts:
+            reason = "another `apply` acts for this fleet. This one takes over if that one stops."
+            return RoundResult(ApplyState.STANDBY, reason)
+        if self._lock.unreachable:
+            reason = "the fleet's lock is in Kafka, which does not answer. Nothing is scaled."
+            return RoundResult(ApplyState.BLOCKED, reason)
+        return RoundResult(ApplyState.WAITING, "asking Kafka for the fleet's lock.", active=True)
 
     def _go_live(self, desired: DesiredState, observation: Observation) -> RoundResult:
-        goal, seen, errors = desired.goal, observation.workloads, self._reporter.errors
-        if observation.pool not in (None, desired.pool):
-            reason = errors.get(Report.POOL, "")
-        elif not (reason := overfull_reason(goal, seen, observation.pool is not None)):
+        goal, seen, pool = desired.goal, observation.workloads, observation.pool
+        reason = adoption.overfull_reason(replace(goal, servers=pool or goal.servers), seen, pool)
+        if not reason and pool not in (None, desired.pool):
+            self._reporter.pool(pool, desired)
+            reason = self._reporter.errors.get(Report.POOL, "")
+        elif not reason and not observation.confirming:
             running = {each.node: each.requested for each in seen if each.requested}
             nodes = (each.node for each in seen)
             self._reporter.workloads(nodes, running if observation.measured else None)
-            reason = errors.get(Report.WORKLOADS, "")
+            reason = self._reporter.errors.get(Report.WORKLOADS, "")
         if reason:
             return RoundResult(ApplyState.BLOCKED, reason, goal, seen)
         return RoundResult(ApplyState.WAITING, "going live.", goal, seen, active=True)
 
     def _follow(self, desired: DesiredState, observation: Observation) -> RoundResult:
-        goal, known = desired.goal, desired.restricted or frozenset()
-        if observation.pool is not None:
-            # A loss counts at once, also while the fleet cannot be told of it.
-            goal = replace(goal, servers=min(goal.servers, observation.pool))
+        goal, known, errors = desired.goal, desired.restricted or frozenset(), self._reporter.errors
+        if (pool := observation.pool) is not None:
+            self._pools = self._pools or Recent(self._confirm, goal.servers)
+            confirmed = lasting(goal.servers, self._pools.update(pool, self._clock()))
+            survivors = adoption.survivors(goal, observation.workloads, confirmed)
+            self._reporter.pool(confirmed, desired, survivors)
+            if pool < goal.servers or self._reporter.is_sending(Report.POOL):
+                state = ApplyState.BLOCKED if Report.POOL in errors else ApplyState.WAITING
+                reason = errors.get(Report.POOL, f"confirming a pool of {pool} units.")
+                return RoundResult(state, reason, goal, observation.workloads, active=True)
         nodes = frozenset(each.node for each in observation.workloads)
-        if nodes != known:
-            self._reporter.workloads(nodes, None)
+        pool_is_known = pool in (None, desired.pool)
+        if nodes != known and pool_is_known:
+            running = adoption.with_newcomers(goal, observation.workloads, known)
+            self._reporter.workloads(nodes, running if observation.measured else None)
         # The fleet gives a new workload 0 servers until it learns of it. Do not act on that 0.
         seen = [w if w.node in known else replace(w, on_hold=True) for w in observation.workloads]
         if observation.measured:
             self._check_drift(goal, seen, observation.drift_window)
         result = self._carry_out(goal, seen, observation.layout)
-        if nodes == known and observation.pool in (None, desired.pool):
-            return result
-        if nodes != known and (error := self._reporter.errors.get(Report.WORKLOADS)):
+        if nodes != known and (error := errors.get(Report.WORKLOADS)):
             return replace(result, state=ApplyState.BLOCKED, reason=error)
-        return replace(result, active=True)
+        waits = nodes != known or not pool_is_known or observation.confirming
+        return replace(result, active=result.active or waits)
 
     def _check_drift(self, goal: PlacementGoal, seen: Sequence[Workload], window: float) -> None:
         for each in self._drift.review(goal, seen, self._clock(), window):
@@ -175,62 +228,66 @@ class Reconciler:
         self, goal: PlacementGoal, seen: Sequence[Workload], layout: Layout | None
     ) -> RoundResult:
         now = self._clock()
-        for step in self._moves.find_slow_calls(now):
+        planned = [
+            replace(w, on_hold=True) if w.disputed or self._drift.is_contested(w) else w
+            for w in seen
+        ]
+        plan = self._planner.plan(goal, planned, now, layout)
+        for step in plan.slow_calls:
             log.warning(
                 f"{step.workload.name}: the call to scale it to {step.servers} is slow to return."
                 " Other moves go on."
             )
-        planned = [replace(w, on_hold=True) if self._drift.is_contested(w) else w for w in seen]
-        workloads, timed_out = self._moves.review(planned, now)
-        for each in timed_out:
+        for each in plan.timed_out:
             self._counts["timeouts"] += 1
             log.warning(
                 f"{each.name}: after {self._timeout:g} s, {each.ready} of {each.requested} are"
                 f" ready and {each.occupied - each.requested} more have not stopped."
                 " Other moves go on."
             )
-        packing = pack(goal, workloads, layout) if layout else None
-        # By default, a tenth of the pool may be stopping or starting at once.
-        steps = plan(goal, workloads, self._max_moves or max(1, -(-goal.servers // 10)), packing)
-        for step in steps:
-            self._moves.call_started(step, now)
+        for step in plan.steps:
             self._drift.call_started(step)
-            call = asyncio.create_task(self._target.scale(step))
+            call = asyncio.create_task(self._call(step, self._term))
             call.add_done_callback(lambda _: self._on_change())
             self._calls[call] = step
-        if not (packing and packing.postponed):
-            limits = cannot_start(goal, workloads, packing)
-            self._reporter.unschedulable(limits, workloads, goal.servers)
-        active = (
-            self._moves.has_open_calls
-            or self._reporter.waits_for_scheduler
-            or any(each.moves_under_way for each in workloads)
-        )
+        if plan.cannot_start is not None:
+            self._reporter.unschedulable(plan.cannot_start, plan.workloads, goal.servers)
         # The plan sees contested workloads, and slow and failed calls, as on hold. The user has
         # not asked for that, so they are shown as stalled.
-        shown = [replace(w, on_hold=s.on_hold) for w, s in zip(workloads, seen, strict=True)]
-        stalled_seconds = self._moves.stalled_seconds(goal, shown, now)
+        shown = [replace(w, on_hold=s.on_hold) for w, s in zip(plan.workloads, seen, strict=True)]
         return RoundResult(
-            ApplyState.LIVE, "", goal, shown, active=active, stalled_seconds=stalled_seconds
+            ApplyState.LIVE,
+            "",
+            goal,
+            shown,
+            active=plan.active or self._reporter.waits_for_scheduler,
+            stalled_seconds=self._planner.moves.stalled_seconds(goal, shown, now),
         )
+
+    async def _call(self, step: ScaleStep, term: Term | None) -> None:
+        """This runs after the round has put the step in the note."""
+        if not (term and await self._lock.store(term)):
+            raise CallDeferred("Kafka has not confirmed that this process has the fleet's lock.")
+        self._on_change()  # A replica that is told to stop is reported as not ready at once.
+        await self._target.scale(step)
 
     def _collect_finished(self) -> None:
         for task in [task for task in self._calls if task.done()]:
             self._record_call(task, self._calls.pop(task))
 
     def _record_call(self, task: asyncio.Task[None], step: ScaleStep) -> None:
-        name, now = step.workload.name, self._clock()
+        name, now, moves = step.workload.name, self._clock(), self._planner.moves
         try:
             task.result()
         except WorkloadChanged:
-            self._moves.call_ended(step, now)
+            moves.call_ended(step, now)
         except (SetupProblem, CallFailed) as failure:
             self._counts["failures"] += not isinstance(failure, CallDeferred)
             at_least = failure.retry_after if isinstance(failure, CallFailed) else 0.0
-            delay = self._moves.call_failed(step, now, at_least)
+            delay = moves.call_failed(step, now, at_least)
             log.error(f"{name}: not scaled to {step.servers}, next try in {delay:.0f} s: {failure}")
         else:
-            self._moves.call_ended(step, now)
+            moves.call_ended(step, now)
             self._drift.call_succeeded(step)
             self._counts["grown" if step.change > 0 else "shrunk"] += abs(step.change)
             before = f" from {step.workload.requested}" if step.change else ""
@@ -251,25 +308,14 @@ class Reconciler:
         self._logged = set(lines)
 
     async def close(self) -> None:
-        """Wait up to SHUTDOWN_WAIT_S for open calls, and then cancel them."""
+        """Wait up to SHUTDOWN_WAIT_S for open calls, cancel the rest, and store the note."""
         if self._calls:
             await asyncio.wait(self._calls, timeout=SHUTDOWN_WAIT_S)
         self._collect_finished()
+        self._update_note()
         for task in self._calls:
             task.cancel()
         await asyncio.gather(*self._calls, return_exceptions=True)
         await self._reporter.close()
-
-
-def overfull_reason(goal: PlacementGoal, workloads: Sequence[Workload], is_reported: bool) -> str:
-    """An error message if the replicas take more than the pool has, and otherwise empty."""
-    counts = {each.node: each.requested for each in workloads if not each.unconfirmed}
-    replicas, units = sum(counts.values()), goal.units(counts.items())
-    if units <= goal.servers:
-        return ""
-    if units == replicas:
-        problem = f"{replicas} replicas, but the fleet has {goal.servers} servers"
-    else:
-        problem = f"{replicas} replicas that take {units} units, but the pool has {goal.servers}"
-    resize = "" if is_reported else f", or run `steadyfleet ctl resize {units}`"
-    return f"the workloads run {problem}. Scale them down{resize}."
+        if self._term:
+            await self._lock.store(self._term)

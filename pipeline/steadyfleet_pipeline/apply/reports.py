@@ -1,15 +1,16 @@
 """Tells the fleet what `apply` sees: its workloads, the pool, and what is ready or cannot start.
 
-Commands are sent in the background, so that drift is still corrected while Kafka is down.
+Commands are sent in the background, so that moves go on while no worker answers.
 """
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
-from steadyfleet_pipeline.apply.desired import PlacementSource
+from steadyfleet_pipeline.apply.desired import DesiredState, PlacementSource
 from steadyfleet_pipeline.apply.workloads import Workload
 from steadyfleet_pipeline.errors import Failure
 
@@ -18,8 +19,9 @@ log = logging.getLogger(__name__)
 RESEND_S = 5.0
 EFFECT_S = 1.0
 """The head record with a command's effect may arrive a little later than the reply."""
-READY_GAP_S = 2.0
-READY_REFRESH_S = 60.0
+READY_GAP_S = 0.1
+READY_REFRESH_S = 5.0
+"""Unchanged counts are sent again this often, which shows that `apply` is acting."""
 FIRST_HOLD_FACTOR = 4
 """A node's first hold lasts this many schedule timeouts. Each further hold is twice as long."""
 MAX_HOLD_S = 1800.0
@@ -53,13 +55,15 @@ class Reporter:
         self._on_change, self._clock = on_change, clock
         self._tasks: dict[Report, asyncio.Task[None]] = {}
         self._not_before: dict[Report, float] = {}
-        self._ready: tuple[Mapping[str, int], float] = ({}, 0.0)
+        self._ready: Mapping[str, int] | None = None
+        self._ready_sent: Mapping[str, int] | None = None
+        self._ready_sent_at = 0.0
         self._stuck_since: dict[str, float] = {}
         self._holds: dict[str, _Hold] = {}
         self._pool = 0
         self.errors: dict[Report, str] = {}
         """Why the last command of a kind failed, until one succeeds or none is needed."""
-        self.failures = self.holds = 0
+        self.counts: Counter[str] = Counter()
 
     @property
     def waits_for_scheduler(self) -> bool:
@@ -76,27 +80,39 @@ class Reporter:
 
         self._send(Report.WORKLOADS, send)
 
-    def pool(self, units: int | None, reported: int | None, before: int) -> None:
-        """`reported` is the fleet's last report, and `before` the pool that it plans with."""
-        if units is None or units == reported:
+    def pool(
+        self, units: int | None, desired: DesiredState, running: Mapping[str, int] | None = None
+    ) -> None:
+        """Report the pool if the fleet has another, and have it adopt `running` in that pool."""
+        if units is None or units == desired.pool:
             self.errors.pop(Report.POOL, None)
             return
+        before, known = desired.goal.servers, sorted(desired.restricted or ())
 
         async def send() -> None:
             await self._source.report_pool(units)
             level = logging.WARNING if units < before else logging.INFO
             log.log(level, f"the pool now has {units} units. The fleet had planned with {before}.")
+            if running is not None:
+                await self._source.restrict(known, {n: running[n] for n in known if n in running})
 
         self._send(Report.POOL, send)
 
-    def ready(self, workloads: Sequence[Workload]) -> None:
-        ready, (last, at) = {each.node: each.ready for each in workloads}, self._ready
+    def see_ready(self, workloads: Sequence[Workload]) -> None:
+        """Requests are held for a node with 0, so one that will not be woken is left out."""
+        ready = {each.node: each.ready for each in workloads if each.ready or not each.on_hold}
+        self._ready = ready if workloads else None
+
+    def ready(self) -> None:
+        """Report the ready servers that were last seen, if they have changed or a report is due."""
+        if (ready := self._ready) is None:
+            return
 
         async def send() -> None:
             await self._source.report_ready(ready)
-            self._ready = ready, self._clock()
+            self._ready_sent, self._ready_sent_at = ready, self._clock()
 
-        if ready != last or self._clock() - at >= READY_REFRESH_S:
+        if ready != self._ready_sent or self._clock() - self._ready_sent_at >= READY_REFRESH_S:
             self._send(Report.READY, send, READY_GAP_S)
 
     def unschedulable(
@@ -134,7 +150,7 @@ class Reporter:
             await self._source.hold(each.node, servers, seconds)
             self._holds[each.node] = _Hold(servers, seconds, self._clock() + seconds)
             self._stuck_since.pop(each.node, None)
-            self.holds += 1
+            self.counts["holds"] += 1
             reason = each.scheduler_message.rstrip(".") or "no host has room, or can be given room"
             log.warning(
                 f"{each.name}: only {servers} replicas can be scheduled: {reason}. The fleet gives"
@@ -156,8 +172,8 @@ class Reporter:
             try:
                 await send()
             except Failure as failure:
-                # Ready servers are only shown, so a failure to report them is no fault of a move.
-                self.failures += kind is not Report.READY
+                # No move depends on the report of ready servers.
+                self.counts["failures"] += kind is not Report.READY
                 self.errors[kind] = f"cannot tell the fleet {kind}: {failure}"
                 self._not_before[kind] = self._clock() + RESEND_S
             else:
@@ -168,12 +184,16 @@ class Reporter:
             self._tasks.pop(kind).result()
         if kind not in self._tasks and self._clock() >= self._not_before.get(kind, 0.0):
             self._tasks[kind] = asyncio.create_task(attempt())
-            self._tasks[kind].add_done_callback(lambda _: self._on_change())
+            if kind is not Report.READY:
+                self._tasks[kind].add_done_callback(lambda _: self._on_change())
 
-    def is_behind(self, workloads: Sequence[Workload]) -> bool:
+    def is_sending(self, kind: Report) -> bool:
+        return kind in self._tasks and not self._tasks[kind].done()
+
+    @property
+    def is_behind(self) -> bool:
         """Whether the ready servers have changed since their last report, and it can be sent."""
-        ready = {each.node: each.ready for each in workloads}
-        return ready != self._ready[0] and Report.READY not in self.errors
+        return self._ready not in (None, self._ready_sent) and Report.READY not in self.errors
 
     async def close(self) -> None:
         for task in self._tasks.values():

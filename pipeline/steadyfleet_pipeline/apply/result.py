@@ -11,6 +11,7 @@ from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, Workloa
 class ApplyState(StrEnum):
     WAITING = "waiting"
     DRY_RUN = "dry_run"
+    STANDBY = "standby"
     PAUSED = "paused"
     LIVE = "live"
     BLOCKED = "blocked"

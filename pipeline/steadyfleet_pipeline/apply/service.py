@@ -11,15 +11,18 @@ from typing import Any
 from steadyfleet_pipeline.apply.desired import HeadFollower
 from steadyfleet_pipeline.apply.dry_run import DryRunPrinter
 from steadyfleet_pipeline.apply.jobs import FleetJob
+from steadyfleet_pipeline.apply.lock import GroupLock
 from steadyfleet_pipeline.apply.metrics import ApplyMonitor
 from steadyfleet_pipeline.apply.reconciler import Reconciler
 from steadyfleet_pipeline.apply.result import ApplyState, RoundResult
 from steadyfleet_pipeline.apply.workloads import distance
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.client import Client
 from steadyfleet_pipeline.output import http
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.settings.apply_options import (
+    CONFIRM_S,
     MOVE_TIMEOUT_S,
     POLL_S,
     SCHEDULE_TIMEOUT_S,
@@ -31,6 +34,7 @@ log = logging.getLogger(__name__)
 ACTIVE_POLL_S = 1.0
 MIN_ROUND_GAP_S = 0.1
 """Limits the load on the target when the placement changes quickly."""
+READY_POLL_S = 0.5
 ONCE_FAILURES = 3
 
 _log_prefix: ContextVar[str] = ContextVar("log_prefix", default="")
@@ -58,20 +62,26 @@ async def until_stopped(work: Coroutine[Any, Any, None], once: bool) -> None:
             raise Failure("stopped before the placement was carried out.") from None
 
 
-async def serve(client: Client, jobs: Sequence[FleetJob], options: ApplyOptions) -> None:
-    """Run the rounds of all fleets side by side. `client` has not been entered yet."""
+async def serve(
+    connection: Connection, group: str, jobs: Sequence[FleetJob], options: ApplyOptions
+) -> None:
+    """Run the rounds of all fleets side by side."""
     monitor = ApplyMonitor([job.fleet for job in jobs], options.poll or POLL_S)
     for handler in logging.getLogger().handlers:
         handler.addFilter(_name_the_fleet)
     async with contextlib.AsyncExitStack() as stack:
         for job in jobs:
             stack.push_async_callback(job.target.close)
-            log.info(f"the target for the fleet {job.fleet} is {await job.target.open()}.")
+            name = await job.target.open(job.changed.set)
+            log.info(f"the target for the fleet {job.fleet} is {name}.")
         if options.metrics:
             url = stack.enter_context(http.serve(options.metrics, monitor.page, "--metrics"))
             log.info(f"metrics are on {url}/metrics")
-        await stack.enter_async_context(client)
-        tasks = [asyncio.create_task(_serve(client, job, monitor, len(jobs) > 1)) for job in jobs]
+        client = await stack.enter_async_context(Client(connection, group))
+        tasks = []
+        for job in jobs:
+            lock = GroupLock(connection, group, job.fleet, job.changed.set)
+            tasks.append(asyncio.create_task(_serve(client, lock, job, monitor, len(jobs) > 1)))
         stack.push_async_callback(_cancel, *tasks)
         # With --once, a fleet that fails does not interrupt the moves of the others.
         await asyncio.wait(
@@ -90,29 +100,35 @@ def _name_the_fleet(record: logging.LogRecord) -> bool:
 
 
 async def _serve(
-    client: Client, job: FleetJob, monitor: ApplyMonitor, is_one_of_many: bool
+    client: Client, lock: GroupLock, job: FleetJob, monitor: ApplyMonitor, is_one_of_many: bool
 ) -> None:
-    changed, options = asyncio.Event(), job.options
+    changed, options = job.changed, job.options
     poll, timeout = options.poll or POLL_S, options.move_timeout or MOVE_TIMEOUT_S
     _log_prefix.set(f"fleet {job.fleet}: " if is_one_of_many else "")
     async with contextlib.AsyncExitStack() as stack:
-        source = HeadFollower(client, job.fleet, changed.set)
+        source = HeadFollower(client, job.fleet, lock, changed.set)
         source.update(await client.head(job.fleet))
-        following = asyncio.create_task(source.follow())
-        following.add_done_callback(lambda _: changed.set())
-        stack.push_async_callback(_cancel, following)
         reconciler = Reconciler(
             source,
             job.target,
             max_moves=options.parallel,
             timeout=timeout,
             schedule_timeout=options.schedule_timeout or min(SCHEDULE_TIMEOUT_S, timeout / 2),
+            confirm=options.confirm_time or CONFIRM_S,
             dry_run=options.dry_run,
             on_change=changed.set,
         )
-        stack.push_async_callback(reconciler.close)
+        work = [source.follow()]
+        if not options.dry_run:
+            work += [_hold_lock(lock, source), _report_ready(reconciler)]
+        background = [asyncio.create_task(each) for each in work]
+        for task in background:
+            task.add_done_callback(lambda _: changed.set())
+        stack.push_async_callback(_cancel, *background)
+        stack.push_async_callback(reconciler.close)  # This runs first, while the lock is held.
         dry_run = DryRunPrinter(job.target, f"Fleet {job.fleet}:" if is_one_of_many else "")
-        while not following.done():
+        was_woken = False
+        while not (ended := [task for task in background if task.done()]):
             changed.clear()
             result = await reconciler.run_round()
             monitor.show(job.fleet, result)
@@ -122,11 +138,25 @@ async def _serve(
                 dry_run.check()
                 return
             await asyncio.sleep(min(poll, MIN_ROUND_GAP_S))
-            busy = result.active or result.unreported
+            # A workload's status follows its pods, so a change is looked at once more.
+            busy = result.active or result.unreported or was_woken
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(poll, ACTIVE_POLL_S) if busy else poll):
                     await changed.wait()
-        following.result()
+            was_woken = changed.is_set()
+        ended[0].result()
+
+
+async def _hold_lock(lock: GroupLock, source: HeadFollower) -> None:
+    while source.desired is None:  # The first worker makes the topic that the lock needs.
+        await asyncio.sleep(MIN_ROUND_GAP_S)
+    await lock.run()
+
+
+async def _report_ready(reconciler: Reconciler) -> None:
+    while True:
+        await asyncio.sleep(READY_POLL_S)
+        reconciler.report_ready()
 
 
 async def _cancel(*tasks: asyncio.Task[None]) -> None:

@@ -23,6 +23,11 @@ class PlacementGoal:
     settings_of: Callable[[str], NodeSettings] = field(
         default=lambda _: NodeSettings(), compare=False
     )
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def node_named(self, name: str) -> str:
+        """The node that a name stands for, which is the name itself unless it is an alias."""
+        return self.aliases.get(name, name)
 
     def servers_for(self, node: str) -> int:
         return self.placement.get(node, 0)
@@ -56,6 +61,14 @@ class Workload:
     """A call to scale it has not returned."""
     unconfirmed: bool = False
     """`requested` is only assumed, so it must be sent to the target again."""
+    disputed: bool = False
+    """The target's answers leave it out, or give a count that is not yet believed."""
+    reserved: int = 0
+    """Servers beyond `occupied` that a call of unknown outcome may still start."""
+    least: int = 0
+    """It must not be scaled down below this now, as when a disruption budget forbids it."""
+    late: int = 0
+    """How many of its pending servers have taken longer than its node's move time."""
     overdue: int = 0
     """How many of its pending servers have timed out."""
     scaled_by: str = ""

@@ -1,7 +1,7 @@
 """Scale workloads to the latest placement, on Kubernetes or through a webhook or a command.
 
 A server stops at one node before it starts at another, so the pool is never exceeded.
-One process serves all the fleets of the config file. Never run two for one fleet.
+One process serves all the fleets of the config file. Of two for one fleet, one stands by.
 """
 
 import argparse
@@ -69,6 +69,7 @@ async def _apply(config: Config) -> None:
     from steadyfleet_pipeline.apply import service
     from steadyfleet_pipeline.apply.jobs import fleet_jobs
     from steadyfleet_pipeline.cli.running_fleets import connect, fleet_names
+    from steadyfleet_pipeline.kafka.connection import Connection
     from steadyfleet_pipeline.settings.fleets import selected_fleets
 
     async def serve() -> None:
@@ -77,7 +78,8 @@ async def _apply(config: Config) -> None:
             async with connect(config) as client:
                 fleets = await fleet_names(client, config)
         jobs = fleet_jobs(config, fleets)
-        await service.serve(connect(config), jobs, options)
+        group = config.read(GroupOptions).group
+        await service.serve(Connection.from_config(config), group, jobs, options)
 
     options = config.read(ApplyOptions)
     await service.until_stopped(serve(), options.once)

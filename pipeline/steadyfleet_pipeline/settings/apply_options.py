@@ -16,6 +16,7 @@ _WORKLOAD = re.compile(
     r"/(?P<name>[a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?)"
 )
 MAX_SECONDS = 24 * 3600
+CONFIRM_S = 15.0
 MOVE_TIMEOUT_S = 600.0
 POLL_S = 10.0
 SCHEDULE_TIMEOUT_S = 30.0
@@ -166,7 +167,7 @@ class ApplyOptions(Group, title="applying the placement"):
     release: bool = option(None, "end live mode: let any node hold servers again, and exit")
     parallel: int | None = option(
         "N",
-        "most units stopping or starting at once (default: a tenth of the pool)",
+        "most units stopping or starting at once (default: no limit)",
         between(1, 1_000_000),
     )
     move_timeout: float | None = option(
@@ -177,6 +178,11 @@ class ApplyOptions(Group, title="applying the placement"):
         "how long a replica may lack a host before others get its GPUs (default: 30s)",
         seconds,
     )
+    confirm_time: float | None = option(
+        "TIME",
+        "how long a new pool, or a hook's unexpected count, must last (default: 15s)",
+        seconds,
+    )
     poll: float | None = option("TIME", "how often to look for drift (default: 10s)", seconds)
     metrics: tuple[str, int] | None = option(
         "HOST:PORT", "serve /metrics, /healthz and /readyz here", address
@@ -185,6 +191,6 @@ class ApplyOptions(Group, title="applying the placement"):
 
 FLEET_TABLE_KEYS = frozenset(
     [each.name for each in (*KubernetesOptions.options, *HookOptions.options) if not each.secret]
-    + ["parallel", "move-timeout", "schedule-timeout"]
+    + ["parallel", "move-timeout", "schedule-timeout", "confirm-time"]
 )
 """The options of `apply` that a `[fleets.NAME]` table can set for its own fleet."""

@@ -82,7 +82,8 @@ def pack(goal: PlacementGoal, workloads: Sequence[Workload], layout: Layout) -> 
 
     # Largest first packs best. Where that leaves a replica out, priorities decide which.
     starts.sort(key=lambda s: (-s.gpus, -priority(s.node), s.replica is None, not s.woken))
-    finder, units = RoomFinder(goal, layout), _units_to_come(goal, workloads)
+    finder = RoomFinder(goal, layout, {each.node: each.least for each in workloads})
+    units = _units_to_come(goal, workloads)
     outcome = _simulate(goal, finder, room, starts, units)
     if losses(outcome):
         starts.sort(key=lambda start: -priority(start.node))

@@ -68,8 +68,9 @@ class _Clearing:
 
 
 class RoomFinder:
-    def __init__(self, goal: PlacementGoal, layout: Layout) -> None:
-        self._goal, self._layout = goal, layout
+    def __init__(self, goal: PlacementGoal, layout: Layout, least: Mapping[str, int]) -> None:
+        """No node is taken below `least`, not even for a while."""
+        self._goal, self._layout, self._least = goal, layout, least
 
     def place(
         self, room: Room, node: str, needs: Sequence[PodNeed], may_displace: bool = True
@@ -168,13 +169,15 @@ class RoomFinder:
     def _also_stopping(
         self, room: Room, clearing: _Clearing, node: str, replica: Replica
     ) -> _Clearing | None:
-        """Add a replica, and those that its controller removes before it. None if it is there."""
+        """Add a replica, and those that its controller removes before it. None if it cannot be."""
         stopping = {each.name for owner, each in clearing.removals if owner == node}
         if replica.name in stopping:
             return None
         replicas = room.remaining[node]
         earlier = takewhile(lambda each: each.rank < replica.rank, replicas)
         added = [each for each in (*earlier, replica) if each.name not in stopping]
+        if len(replicas) - len(stopping) - len(added) < self._least[node]:
+            return None
         surplus = max(0, len(replicas) - len(stopping) - self._goal.servers_for(node))
         return _Clearing(
             clearing.host,

@@ -1,10 +1,11 @@
 """The interface of a target, and the errors that a target raises."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 from urllib.parse import urlsplit
 
+from steadyfleet_pipeline.apply.handover import Note
 from steadyfleet_pipeline.apply.packing.layout import Layout
 from steadyfleet_pipeline.apply.workloads import PlacementGoal, ScaleStep, Workload
 from steadyfleet_pipeline.errors import Failure
@@ -28,8 +29,16 @@ class CallFailed(Failure):
         self.retry_after = retry_after
 
 
-class CallDeferred(CallFailed):
-    """The call was not made, because the server had asked us to wait."""
+class CallUnanswered(CallFailed):
+    """The call was given up or cut off, so the other side may still be carrying it out."""
+
+
+class CallNotMade(CallFailed):
+    """The call did not reach the other side, and has had no effect."""
+
+
+class CallDeferred(CallNotMade):
+    """The call was not made, because it has to wait. That does not count as a failure."""
 
 
 class WorkloadChanged(Exception):
@@ -50,11 +59,22 @@ class Observation:
     """The units that the pool has now, if the target reports that."""
     layout: Layout | None = None
     """What runs on which host, if the target knows and it matters."""
+    confirming: bool = False
+    """A count is not yet believed, so observe again soon."""
 
 
 class ScaleTarget(Protocol):
-    async def open(self) -> str:
-        """Fix what will be scaled, and describe it for the log. Raises SetupProblem."""
+    async def open(self, on_change: Callable[[], None]) -> str:
+        """Fix what will be scaled, and describe it for the log. Raises SetupProblem.
+
+        The target may call `on_change` to ask for an observation.
+        """
+
+    def note(self, steps: Sequence[ScaleStep]) -> Note:
+        """What the next process must know, if this one is killed while it makes these calls."""
+
+    async def take_over(self, note: Note) -> None:
+        """Go on from the note of the process that acted before."""
 
     async def observe(self, goal: PlacementGoal) -> Observation:
         """Read the workloads. Raises SetupProblem or CallFailed."""

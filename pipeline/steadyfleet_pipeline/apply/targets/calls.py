@@ -10,12 +10,11 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 from urllib.parse import quote, urlsplit
 
-import aiohttp
-
-from steadyfleet_pipeline.apply.targets.base import CallFailed, quoted
+from steadyfleet_pipeline.apply.targets.base import CallFailed, CallNotMade, CallUnanswered, quoted
 from steadyfleet_pipeline.apply.targets.output_pipe import OutputPipe
 from steadyfleet_pipeline.apply.targets.retry_after import RetryAfterGate, requested_wait
 from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.http_client import CannotConnect, NoAnswer, Request, TlsFailed
 
 MAX_ANSWER_BYTES = 4 << 20
 Placeholders = Mapping[str, str | int]
@@ -48,26 +47,18 @@ class UrlCall:
 
     async def __call__(self, values: Placeholders, body: bytes | None, timeout: float) -> bytes:
         self._gate.check()
+        url = self._url.replace("{fleet}", quote(str(values.get("fleet")), safe=""))
         try:
-            async with aiohttp.request(
-                "GET" if body is None else "POST",
-                self._url.replace("{fleet}", quote(str(values.get("fleet")), safe="")),
-                data=body,
-                headers=self._headers,
-                # A redirect would turn the POST into a GET, whose success would mean nothing.
-                allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(total=timeout),
-            ) as response:
-                answer = await _read(response.content)
-        except TimeoutError:
-            raise CallFailed(f"{self.name} did not answer in {timeout:g} s.") from None
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or type(error).__name__
-            raise CallFailed(f"cannot reach {self.name}: {quoted(reason)}.") from None
-        if not 200 <= response.status < 300:
-            message = f"{self.name} answered {response.status}: {quoted(answer)}"
-            raise self._gate.failure(message, requested_wait(response.headers))
-        return answer
+            response = await Request(url, timeout, MAX_ANSWER_BYTES, self._headers, body).send()
+        except NoAnswer as error:
+            kind = CallNotMade if isinstance(error, CannotConnect | TlsFailed) else CallUnanswered
+            raise kind(f"{self.name} {error}.") from None
+        if 200 <= response.status < 300:
+            return response.body
+        message = f"{self.name} answered {response.status}: {quoted(response.body)}"
+        if response.status in (502, 504):  # A proxy has given up on the hook.
+            raise CallUnanswered(message)
+        raise self._gate.failure(message, requested_wait(response.headers))
 
 
 class ProgramCall:
@@ -99,12 +90,13 @@ class ProgramCall:
                 )
                 status = await _wait_or_kill(process, body or b"", timeout)
         except TimeoutError:
-            raise CallFailed(f"{self.name} did not end in {timeout:g} s.") from None
+            raise CallUnanswered(f"{self.name} did not end in {timeout:g} s.") from None
         except (OSError, ValueError) as error:
-            raise CallFailed(f"cannot run {self.name}: {quoted(str(error))}.") from None
+            raise CallNotMade(f"cannot run {self.name}: {quoted(str(error))}.") from None
         if status != 0:
             said = quoted(bytes(errors.data or output.data))
-            raise CallFailed(f"{self.name} exited with {status}: {said}")
+            kind = CallUnanswered if status < 0 else CallFailed  # A signal has killed it.
+            raise kind(f"{self.name} exited with {status}: {said}")
         return bytes(output.data)
 
 
@@ -122,11 +114,3 @@ async def _wait_or_kill(process: asyncio.subprocess.Process, body: bytes, timeou
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             await process.wait()
-
-
-async def _read(stream: aiohttp.StreamReader) -> bytes:
-    """Read to the end, keeping one byte over the limit so that a caller can detect it."""
-    kept = bytearray()
-    while chunk := await stream.read(1 << 16):
-        kept += chunk[: MAX_ANSWER_BYTES + 1 - len(kept)]
-    return bytes(kept)

@@ -2,32 +2,170 @@
 
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from steadyfleet_pipeline.apply.targets.base import Observation, SetupProblem
+from steadyfleet_pipeline.apply.handover import NodeNote, Note
+from steadyfleet_pipeline.apply.targets.base import (
+    CallFailed,
+    CallNotMade,
+    CallUnanswered,
+    Observation,
+    SetupProblem,
+    WorkloadChanged,
+)
 from steadyfleet_pipeline.apply.targets.calls import HookCall, Placeholders
+from steadyfleet_pipeline.apply.targets.hook_count import HookCount
 from steadyfleet_pipeline.apply.targets.hook_report import NodeCount, read_report
-from steadyfleet_pipeline.apply.workloads import PlacementGoal, ScaleStep, Workload
+from steadyfleet_pipeline.apply.workloads import PlacementGoal, ScaleStep
+from steadyfleet_pipeline.settings.apply_options import CONFIRM_S
 
 OBSERVE_TIMEOUT_S = 30
 HOOK_DRIFT_WINDOW_S = 1800.0
 """Shorter than on Kubernetes: a hook's count also falls when a server dies, which is no reset."""
 
 
-class _Hook:
-    def __init__(self, fleet: str, nodes: Sequence[str], call: HookCall, timeout: float) -> None:
-        self._fleet, self._nodes, self._call, self._timeout = fleet, nodes, call, timeout
+class Hook:
+    """With an `observer`, a change is done once its answers show it, and otherwise at once."""
 
-    async def open(self) -> str:
+    def __init__(
+        self,
+        fleet: str,
+        names: Sequence[str],
+        call: HookCall,
+        timeout: float,
+        observer: HookCall | None = None,
+        *,
+        confirm: float = CONFIRM_S,
+        owns: Callable[[str], bool] | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """`owns` picks out this fleet's nodes, where the observer answers for several fleets."""
+        self._fleet, self._names, self._call, self._timeout = fleet, names, call, timeout
+        self._observer, self._confirm, self._owns, self._clock = observer, confirm, owns, clock
+        self._counts: dict[str, HookCount] = {}
+        self._new: set[str] = set()
+        """Nodes that have not been in the answers for long enough to be believed."""
+        self._guessed: set[str] = set()
+        """With no observer, the nodes that have never been told a count."""
+
+    async def open(self, on_change: Callable[[], None]) -> str:
         return self._call.name
 
-    async def _send_count(self, step: ScaleStep) -> None:
-        values: Placeholders = {
-            "fleet": self._fleet,
-            "node": step.workload.node,
-            "servers": step.servers,
+    async def take_over(self, note: Note) -> None:
+        self._new, self._guessed = set(), set()
+        self._counts = {name: self._count(name, each) for name, each in note.items()}
+
+    def _count(self, name: str, note: NodeNote) -> HookCount:
+        count = HookCount(name, note, self._clock(), self._confirm)
+        if not self._observer:
+            count.resend_at = self._clock()
+        return count
+
+    def note(self, steps: Sequence[ScaleStep]) -> Note:
+        now, seconds = self._clock(), self._timeout + self._confirm
+        calls = {step.workload.node: step for step in steps}
+        return {
+            count.name: count.note(calls.get(node), now, seconds)
+            for node, count in self._counts.items()
+            if node not in self._new
         }
-        await self._call(values, json.dumps(values).encode() + b"\n", self._timeout)
+
+    async def observe(self, goal: PlacementGoal) -> Observation:
+        listed = _by_node(self._names, goal, "--node")
+        pool, answer = await self._ask(self._observer, goal) if self._observer else (None, {})
+        # The aliases may have changed since the last round.
+        self._counts = {goal.node_named(each.name): each for each in self._counts.values()}
+        if listed:
+            self._counts = {node: each for node, each in self._counts.items() if node in listed}
+            answer = {node: each for node, each in answer.items() if node in listed}
+        if self._observer:
+            self._take_answer(answer)
+        else:
+            self._guessed |= listed.keys() - self._counts.keys()
+            for node in self._guessed & listed.keys():
+                placed = goal.servers_for(node)
+                self._counts[node] = self._count(node, NodeNote(placed, placed))
+        for node, count in self._counts.items():
+            count.name = listed.get(node) or (answer[node][0] if node in answer else count.name)
+        now, counts = self._clock(), self._counts
+        waits = bool(self._new) or any(each.is_confirming for each in counts.values())
+        return Observation(
+            [count.workload(node, now) for node, count in counts.items() if node not in self._new],
+            measured=bool(self._observer),
+            warnings=self._warnings(listed),
+            drift_window=HOOK_DRIFT_WINDOW_S,
+            pool=pool,
+            confirming=bool(self._observer) and waits,
+        )
+
+    async def _ask(
+        self, observer: HookCall, goal: PlacementGoal
+    ) -> tuple[int | None, dict[str, tuple[str, NodeCount]]]:
+        """The pool, and each node's name in the answer with its count."""
+        answer = await observer({"fleet": self._fleet}, None, OBSERVE_TIMEOUT_S)
+        pool, counts = read_report(answer, observer.name)
+        if self._owns and pool is not None:
+            raise SetupProblem(
+                "--observe reports one pool, but there are several fleets."
+                " Put {fleet} in it, and answer for that fleet."
+            )
+        names = [name for name in counts if not self._owns or self._owns(goal.node_named(name))]
+        by_node = _by_node(names, goal, "--observe")
+        return pool, {node: (name, counts[name]) for node, name in by_node.items()}
+
+    def _take_answer(self, answer: Mapping[str, tuple[str, NodeCount]]) -> None:
+        now, is_first = self._clock(), not self._counts
+        for node, (name, count) in answer.items():
+            if node not in self._counts:
+                self._counts[node] = self._count(name, NodeNote(count.servers, count.servers))
+                if count.servers and not is_first:
+                    self._new.add(node)
+        for node, each in list(self._counts.items()):
+            each.see(answer[node][1] if node in answer else None, now)
+            if not each.is_left_out:
+                if each.answered_for(now) >= self._confirm:
+                    self._new.discard(node)
+                continue
+            patience = self._timeout + self._confirm if each.occupied else self._confirm
+            is_empty = not each.requested and not each.workload(node, now).reserved
+            if node in self._new or (is_empty and each.answered_for(now) >= patience):
+                del self._counts[node]
+        self._new &= self._counts.keys()
+
+    def _warnings(self, listed: Mapping[str, str]) -> list[str]:
+        warnings = [
+            f"--observe does not report the node {name!r}, so it gets no servers. Report it as 0."
+            for node, name in listed.items()
+            if node not in self._counts
+        ]
+        warnings += [
+            f"--observe leaves out the node {each.name!r}, so it is not scaled, and its"
+            f" {each.occupied} servers stay taken. If it is gone, report it as 0."
+            for each in self._counts.values()
+            if each.is_left_out
+        ]
+        if not listed and not self._counts:
+            warnings.append("--observe reports no node. Report an empty one as 0.")
+        return warnings
+
+    async def scale(self, step: ScaleStep) -> None:
+        if (count := self._counts.get(step.workload.node)) is None:
+            raise WorkloadChanged
+        values: Placeholders = {"fleet": self._fleet, "node": count.name, "servers": step.servers}
+        self._guessed.discard(step.workload.node)
+        count.call_started()
+        try:
+            await self._call(values, json.dumps(values).encode() + b"\n", self._timeout)
+        except CallNotMade:
+            raise
+        except CallFailed as failure:
+            acts_for = self._timeout if isinstance(failure, CallUnanswered) else 0.0
+            count.call_failed(step, self._clock(), acts_for + self._confirm)
+            raise
+        finally:
+            count.call_ended()
+        now = self._clock()
+        count.call_succeeded(step, now, now + self._timeout if self._observer else None)
 
     async def check_scale(self, step: ScaleStep) -> None:
         """Does nothing, since a hook cannot be called without effect."""
@@ -36,90 +174,13 @@ class _Hook:
         """Nothing stays open between calls."""
 
 
-class UnobservedHook(_Hook):
-    """A hook that cannot be asked what runs. A call that succeeds is taken to be carried out."""
-
-    def __init__(self, fleet: str, nodes: Sequence[str], call: HookCall, timeout: float) -> None:
-        super().__init__(fleet, nodes, call, timeout)
-        self._at_most: dict[str, int] = {}
-        self._confirmed: set[str] = set()
-
-    async def observe(self, goal: PlacementGoal) -> Observation:
-        workloads = []
-        for node in self._nodes:
-            count = self._at_most.get(node, goal.servers_for(node))
-            unconfirmed = node not in self._confirmed
-            workloads.append(Workload(node, node, count, count, count, unconfirmed=unconfirmed))
-        return Observation(workloads, measured=False)
-
-    async def scale(self, step: ScaleStep) -> None:
-        node = step.workload.node
-        self._confirmed.discard(node)
-        self._at_most[node] = max(step.workload.occupied, step.servers)
-        await self._send_count(step)
-        self._at_most[node] = step.servers
-        self._confirmed.add(node)
-
-
-class ObservedHook(_Hook):
-    """A hook with a second call that reports the counts. A change is done when that shows it."""
-
-    def __init__(
-        self,
-        fleet: str,
-        nodes: Sequence[str],
-        call: HookCall,
-        timeout: float,
-        observer: HookCall,
-        clock: Callable[[], float] = time.monotonic,
-        owns: Callable[[str], bool] | None = None,
-    ) -> None:
-        """`owns` picks out this fleet's nodes, where the observer answers for several fleets."""
-        super().__init__(fleet, nodes, call, timeout)
-        self._observer, self._clock, self._owns = observer, clock, owns
-        self._requested: dict[str, tuple[int, float]] = {}
-
-    async def observe(self, goal: PlacementGoal) -> Observation:
-        # A call that returns during the observation may or may not show in the counts.
-        before = dict(self._requested)
-        answer = await self._observer({"fleet": self._fleet}, None, OBSERVE_TIMEOUT_S)
-        pool, counts = read_report(answer, self._observer.name)
-        if self._owns:
-            if pool is not None:
-                raise SetupProblem(
-                    "--observe reports one pool, but there are several fleets."
-                    " Put {fleet} in it, and answer for that fleet."
-                )
-            counts = {node: count for node, count in counts.items() if self._owns(node)}
-        warnings = [
-            f"--observe does not report the node {node!r}, so it gets no servers. Report it as 0."
-            for node in self._nodes
-            if node not in counts
-        ]
-        if self._nodes:
-            counts = {node: counts[node] for node in self._nodes if node in counts}
-        elif not counts:
-            warnings.append("--observe reports no node. Report an empty one as 0.")
-        for node, (servers, at) in before.items():
-            shows = node not in counts or counts[node].servers == servers
-            if shows and self._requested[node] == (servers, at):
-                del self._requested[node]
-        workloads = [self._workload(node, count) for node, count in counts.items()]
-        return Observation(
-            workloads, warnings=warnings, drift_window=HOOK_DRIFT_WINDOW_S, pool=pool
-        )
-
-    def _workload(self, node: str, count: NodeCount) -> Workload:
-        requested, at = self._requested.get(node, (count.servers, self._clock()))
-        return Workload(
-            node,
-            node,
-            requested,
-            occupied=max(count.servers, requested),
-            ready=min(count.servers if count.ready is None else count.ready, requested),
-            unconfirmed=self._clock() - at >= self._timeout,
-        )
-
-    async def scale(self, step: ScaleStep) -> None:
-        await self._send_count(step)
-        self._requested[step.workload.node] = (step.servers, self._clock())
+def _by_node(names: Sequence[str], goal: PlacementGoal, source: str) -> dict[str, str]:
+    """For each node, which of its names the hook uses."""
+    by_node: dict[str, str] = {}
+    for name in names:
+        if (other := by_node.setdefault(goal.node_named(name), name)) != name:
+            raise SetupProblem(
+                f"{source} gives both {other!r} and {name!r}, which are names of the node"
+                f" {goal.node_named(name)!r}. Give it under one name."
+            )
+    return by_node

@@ -1,29 +1,30 @@
-"""Chooses one cluster at the start, as kubectl would, and reloads only its credentials later."""
+"""Chooses a cluster and its credentials as kubectl would."""
 
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
+import msgspec
 import yaml
-from kubernetes_asyncio import client, config
+from lightkube import KubeConfig, SingleConfig
+from lightkube.config.models import Cluster, Context, User
 
-from steadyfleet_pipeline.apply.targets.base import SetupProblem, without_credentials
+from steadyfleet_pipeline.apply.targets.base import SetupProblem
 
-POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 _FILE_KEYS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")
 
 Entry = dict[str, Any]
 
 
-class ClusterAccess(Protocol):
-    """One cluster and one default namespace. Neither changes after it has been created."""
-
+@dataclass(frozen=True, slots=True, repr=False)
+class ClusterAccess:
     name: str
-    namespace: str
-
-    async def configure(self, settings: client.Configuration) -> None:
-        """Set the cluster's address and the present credentials."""
+    """Where it comes from, for messages."""
+    config: SingleConfig
+    tls_server_name: str | None = None
+    proxy: str | None = None
 
 
 def find_kubeconfig(given: str | None, context: str | None) -> str | None:
@@ -32,85 +33,39 @@ def find_kubeconfig(given: str | None, context: str | None) -> str | None:
     return given or os.environ.get("KUBECONFIG") or (None if in_pod else "~/.kube/config")
 
 
-class PodServiceAccount:
-    """The cluster that this pod runs in."""
-
-    def __init__(self) -> None:
-        self.name = "the service account of this pod"
-        self.namespace = POD_NAMESPACE.read_text().strip()
-
-    async def configure(self, settings: client.Configuration) -> None:
-        config.load_incluster_config(settings)
-
-
-class KubeconfigContext:
-    """A context of the kubeconfig files, with the server and namespace that it had at the start."""
-
-    def __init__(self, paths: str, context: str | None) -> None:
-        merged = MergedKubeconfig.read(paths)
-        self._paths, self._context = paths, context or merged.current_context
-        if not self._context:
-            raise ValueError("it has no current-context")
-        entry = merged.entry("context", self._context)
-        self._cluster = merged.entry("cluster", entry.get("cluster"))
-        if not self._cluster.get("server"):
-            raise ValueError(f"the cluster {entry['cluster']!r} has no server")
-        self.name = f"the context {self._context!r}"
-        self.namespace = str(entry.get("namespace") or "default")
-
-    async def configure(self, settings: client.Configuration) -> None:
-        merged = MergedKubeconfig.read(self._paths)
-        entry = merged.entry("context", self._context)
-        ours = self._cluster["server"]
-        now = merged.entry("cluster", entry.get("cluster")).get("server")
-        if now != ours:
-            # Its credentials are then another cluster's, and must not be sent to ours.
-            raise SetupProblem(
-                f"{self.name} now names the server {without_credentials(str(now))}, but apply"
-                f" started on {without_credentials(ours)}. Restore the context, or restart apply."
-            )
-        user = merged.entries.get(("user", str(entry.get("user"))), {})
-        document = {
-            "clusters": [{"name": "chosen", "cluster": self._cluster}],
-            "users": [{"name": "chosen", "user": user}],
-            "contexts": [{"name": "chosen", "context": {"cluster": "chosen", "user": "chosen"}}],
-        }
-        await config.load_kube_config_from_dict(document, "chosen", settings)
-        # A token file usually ends in a newline, which a header cannot hold.
-        settings.api_key = {name: key.strip() for name, key in settings.api_key.items()}
-
-
-@dataclass(frozen=True, slots=True)
-class MergedKubeconfig:
-    """Several files as kubectl merges them: the first file that sets a value wins.
-
-    The client library's own merge takes the last file's context, and fails on an empty file.
-    """
-
-    current_context: str
-    entries: dict[tuple[str, str], Entry]
-    """By kind (`cluster`, `context` or `user`) and name."""
-
-    @classmethod
-    def read(cls, paths: str) -> "MergedKubeconfig":
-        parts = [paths] if os.path.exists(paths) else filter(None, paths.split(os.pathsep))
-        files = [file for part in parts if (file := Path(part).expanduser()).exists()]
-        if not files:
-            raise SetupProblem(f"{paths}: no such file. Name a kubeconfig with --kubeconfig.")
-        current, entries = "", dict[tuple[str, str], Entry]()
-        for file in files:
-            document = yaml.safe_load(file.read_bytes()) or {}
-            try:
-                entries = _entries(document, file.absolute().parent) | entries
-            except (AttributeError, KeyError, TypeError):
-                raise ValueError(f"{file} is not a kubeconfig") from None
-            current = current or str(document.get("current-context") or "")
-        return cls(current, entries)
-
-    def entry(self, kind: str, name: object) -> Entry:
-        if (kind, str(name)) not in self.entries:
-            raise ValueError(f"it has no {kind} {name!r}")
-        return self.entries[kind, str(name)]
+def read_access(paths: str | None, context: str | None) -> ClusterAccess:
+    """Merge the files as kubectl does: the first that sets a value wins. lightkube reads one."""
+    if paths is None:
+        config = KubeConfig.from_service_account().get()
+        assert config
+        return ClusterAccess("the service account of this pod", config)
+    parts = [paths] if os.path.exists(paths) else filter(None, paths.split(os.pathsep))
+    files = [file for part in parts if (file := Path(part).expanduser()).exists()]
+    if not files:
+        raise SetupProblem(f"{paths}: no such file. Name a kubeconfig with --kubeconfig.")
+    entries: dict[tuple[str, str], Entry] = {}
+    for file in files:
+        document = yaml.safe_load(file.read_bytes()) or {}
+        try:
+            entries = _entries(document, file.absolute().parent) | entries
+        except (AttributeError, KeyError, TypeError):
+            raise ValueError(f"{file} is not a kubeconfig") from None
+        context = context or str(document.get("current-context") or "")
+    if not context or not (chosen := entries.get(("context", context))):
+        raise ValueError(
+            f"it has no context {context!r}" if context else "it has no current-context"
+        )
+    cluster = entries.get(("cluster", str(chosen.get("cluster"))), {})
+    if not cluster.get("server"):
+        raise ValueError(f"it has no server for the cluster {chosen.get('cluster')!r}")
+    config = SingleConfig(
+        context,
+        msgspec.convert(chosen, Context),
+        msgspec.convert(cluster, Cluster),
+        _user(entries.get(("user", str(chosen.get("user"))), {})),
+    )
+    name = f"the context {context!r}"
+    return ClusterAccess(name, config, cluster.get("tls-server-name"), cluster.get("proxy-url"))
 
 
 def _entries(document: Entry, folder: Path) -> dict[tuple[str, str], Entry]:
@@ -128,3 +83,17 @@ def _entries(document: Entry, folder: Path) -> dict[tuple[str, str], Entry]:
                 entry["exec"] = entry["exec"] | {"command": str(folder / entry["exec"]["command"])}
             entries[kind, name] = entry
     return entries
+
+
+def _user(entry: Entry) -> User:
+    if plugin := entry.get("exec"):
+        # lightkube refuses the version v1, whose answer has the same form, and tells a plugin
+        # nothing of the version that it should answer in.
+        info = {"apiVersion": plugin.get("apiVersion"), "kind": "ExecCredential"}
+        text = json.dumps(info | {"spec": {"interactive": False}})
+        env = [*(plugin.get("env") or ()), {"name": "KUBERNETES_EXEC_INFO", "value": text}]
+        version = "client.authentication.k8s.io/v1beta1"
+        entry = entry | {"exec": plugin | {"apiVersion": version, "env": env}}
+    user = msgspec.convert(entry, User)
+    user.token = user.token and user.token.strip()
+    return user

@@ -3,27 +3,42 @@
 import asyncio
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from steadyfleet_pipeline.apply.handover import NodeNote, Note
 from steadyfleet_pipeline.apply.packing.layout import Layout
-from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
-from steadyfleet_pipeline.apply.targets.base import Observation, SetupProblem, WorkloadChanged
+from steadyfleet_pipeline.apply.targets.api import (
+    SERVER_TIMEOUT_S,
+    TIMEOUT_S,
+    Forbidden,
+    NotFound,
+    Object,
+)
+from steadyfleet_pipeline.apply.targets.base import (
+    CallFailed,
+    Observation,
+    SetupProblem,
+    WorkloadChanged,
+)
 from steadyfleet_pipeline.apply.targets.cluster import conflicts
+from steadyfleet_pipeline.apply.targets.cluster.budgets import least_replicas
 from steadyfleet_pipeline.apply.targets.cluster.claims import ClaimReader
 from steadyfleet_pipeline.apply.targets.cluster.finder import FoundWorkload, WorkloadFinder
-from steadyfleet_pipeline.apply.targets.cluster.hosts import HostReader, Hosts
+from steadyfleet_pipeline.apply.targets.cluster.hosts import Hosts, read_hosts, read_pool
 from steadyfleet_pipeline.apply.targets.cluster.pods import (
     DELETION_COST,
     Pod,
-    list_pods,
     pods_by_node,
+    pods_path,
+    watched_pods,
 )
 from steadyfleet_pipeline.apply.targets.cluster.replicas import ReplicaGroups
 from steadyfleet_pipeline.apply.targets.cluster.sizes import Sizes, check_sizes, read_sizes
+from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, ScaleStep, Workload
 from steadyfleet_pipeline.errors import UsageError
-from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, POLL_S, ListedWorkload
+from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, ListedWorkload
 
 SETTLE_S = 2.0
 REMOVE_FIRST = 1 - 2**31
@@ -37,7 +52,7 @@ class KubernetesTarget:
 
     def __init__(
         self,
-        api: KubernetesApi,
+        api: WatchingApi,
         fleet: str,
         namespaces: Sequence[str] = (),
         listed: Sequence[ListedWorkload] = (),
@@ -45,7 +60,6 @@ class KubernetesTarget:
         *,
         kinds: Sequence[str] = (),
         pool_selector: str | None = None,
-        poll: float = POLL_S,
         pools: dict[str, Sequence[str]] | None = None,
     ) -> None:
         """`pools` is shared by the targets of all fleets, which note their hosts in it."""
@@ -57,26 +71,41 @@ class KubernetesTarget:
         self._api, self._fleet, self._pool_selector = api, fleet, pool_selector
         self._namespaces, self._listed, self._resources = namespaces, listed, resources
         self._finder = WorkloadFinder(api, fleet, listed, kinds)
-        self._hosts, self._pools = HostReader(api, poll), {} if pools is None else pools
+        self._pools = {} if pools is None else pools
         self._seen: dict[str, ReplicaGroups] = {}
+        self._pod_uids: set[str] = set()
         self._steers = False
         self._uncreated: dict[str, tuple[int, float]] = {}
 
-    async def open(self) -> str:
+    async def open(self, on_change: Callable[[], None]) -> str:
         access = await self._api.open()
+        self._api.listeners.append(lambda uid: on_change() if uid in self._pod_uids else None)
         listed = [each.namespace for each in self._listed if each.namespace]
-        namespaces = dict.fromkeys([*(self._namespaces or [access.namespace]), *listed])
+        namespaces = dict.fromkeys([*(self._namespaces or [access.config.namespace]), *listed])
         return (
             f"Kubernetes at {self._api.server}, with {access.name},"
             f" in the namespace{'s' * (len(namespaces) > 1)} {', '.join(namespaces)}"
         )
 
+    def note(self, steps: Sequence[ScaleStep]) -> Note:
+        return {
+            step.workload.name: NodeNote(
+                step.servers, step.workload.occupied, True, step.servers, SERVER_TIMEOUT_S
+            )
+            for step in steps
+        }
+
+    async def take_over(self, note: Note) -> None:
+        """The cluster shows everything but the writes that are on their way, so wait for those."""
+        if any(each.call_seconds for each in note.values()):
+            await asyncio.sleep(SERVER_TIMEOUT_S)
+
     async def observe(self, goal: PlacementGoal) -> Observation:
         access, claims = await self._api.open(), ClaimReader(self._api)
-        searched = list(dict.fromkeys(self._namespaces or [access.namespace]))
-        found, warnings = await self._finder.find(searched)
+        searched = list(dict.fromkeys(self._namespaces or [access.config.namespace]))
+        found, warnings = await self._finder.find(searched, goal.node_named)
         namespaces = sorted({each.ref.namespace for each in found})
-        pods = await list_pods(self._api, namespaces)
+        pods = await watched_pods(self._api, namespaces)
         own = pods_by_node(found, pods)
         found = [_with_template(each, own[each.node]) for each in found]
         sizes = await read_sizes(found, claims, self._resources)
@@ -88,7 +117,7 @@ class KubernetesTarget:
             check_sizes(found, sizes, goal, counts_gpus)
             try:
                 if counts_gpus:
-                    hosts = await self._hosts.read(goal, sizes, claims, own, pods, namespaces)
+                    hosts = await read_hosts(self._api, goal, sizes, own, pods, namespaces)
             except Forbidden as error:
                 if self._pool_selector:
                     raise
@@ -99,9 +128,14 @@ class KubernetesTarget:
             ReplicaGroups(each, own[each.node], hosts.lost if hosts else ()) for each in found
         ]
         warnings += [warning for each in groups for warning in each.warnings()]
+        least, blocked = await least_replicas(self._api, goal, groups, pods)
+        warnings += [*(() if goal is NO_GOAL else blocked), *self._api.warnings()]
+        self._pod_uids = {pod.uid for each in groups for pod in each.pods}
         self._seen, self._steers = {str(each.found.ref): each for each in groups}, bool(hosts)
         layout = _layout(hosts, groups) if hosts else None
-        return Observation(self._workloads(groups), warnings=warnings, pool=pool, layout=layout)
+        return Observation(
+            self._workloads(groups, least), warnings=warnings, pool=pool, layout=layout
+        )
 
     def _counts_gpus(self, goal: PlacementGoal, found: list[FoundWorkload], sizes: Sizes) -> bool:
         """Whether a unit is one GPU. Otherwise it is one replica, or a share of CPU and memory."""
@@ -111,7 +145,8 @@ class KubernetesTarget:
         return sizes.unit.is_device and (has_sizes or bool(self._pool_selector))
 
     async def _pool(self, hosts: Hosts | None, selector: str, warnings: list[str]) -> int:
-        names = self._pools[self._fleet] = await self._hosts.in_pool(hosts, selector)
+        pool = await read_pool(self._api, hosts, selector)
+        names = self._pools[self._fleet] = list(pool)
         assert hosts
         warnings += [
             f"the host {min(shared)} is also in the pool of the fleet {fleet!r}, so both plan with"
@@ -124,9 +159,11 @@ class KubernetesTarget:
                 f"the fleet's pods may also run on {min(outside)}, which --pool-selector does not"
                 " match. Give them a nodeSelector for the same hosts."
             )
-        return sum(hosts.available[name] for name in names)
+        return sum(pool.values())
 
-    def _workloads(self, groups: Sequence[ReplicaGroups]) -> list[Workload]:
+    def _workloads(
+        self, groups: Sequence[ReplicaGroups], least: Mapping[str, int]
+    ) -> list[Workload]:
         """Keep counting replicas that were cancelled before their pods existed.
 
         A controller that is still acting on the earlier count may yet create them. Their servers
@@ -134,8 +171,10 @@ class KubernetesTarget:
         """
         now, uncreated, workloads = time.monotonic(), {}, []
         for each in groups:
-            workload = each.workload()
+            workload = replace(each.workload(), least=least[each.found.node])
             count, until = self._uncreated.get(workload.name, (0, now))
+            if until == math.inf and count > workload.requested:
+                self._api.list_again(pods_path(each.found.ref.namespace))
             if until == math.inf or not each.found.acknowledged:
                 until = now + SETTLE_S
             if count > workload.requested and now < until:
@@ -149,13 +188,19 @@ class KubernetesTarget:
 
     async def scale(self, step: ScaleStep) -> None:
         seen = self._observed(step)
-        if step.remove and not seen.ordered:
-            await self._steer(seen, step.remove)
         # The version makes the write fail if the workload has changed since it was observed,
         # for example because it has been put on hold.
         version = {"resourceVersion": seen.found.object["metadata"]["resourceVersion"]}
         body = {"metadata": version, "spec": {"replicas": step.servers}}
-        await self._patch(f"{seen.found.ref.path}/scale", body)
+        try:
+            # No write may begin once a process that has taken over has stopped waiting for it.
+            async with asyncio.timeout(TIMEOUT_S):
+                if step.remove and not seen.ordered:
+                    await self._steer(seen, step.remove)
+                await self._patch(f"{seen.found.ref.path}/scale", body)
+        except TimeoutError:
+            message = f"Kubernetes at {self._api.server} did not answer in {TIMEOUT_S} s."
+            raise CallFailed(message, SERVER_TIMEOUT_S) from None
 
     async def check_scale(self, step: ScaleStep) -> None:
         seen = self._observed(step)
@@ -185,7 +230,7 @@ class KubernetesTarget:
     async def _set_cost(self, pod: Pod, cost: int | None, **query: str) -> None:
         body = {"metadata": {"annotations": {DELETION_COST: cost and str(cost)}}}
         try:
-            await self._patch(f"/api/v1/namespaces/{pod.namespace}/pods/{pod.name}", body, **query)
+            await self._patch(f"{pods_path(pod.namespace)}/{pod.name}", body, **query)
         except NotFound:
             raise WorkloadChanged from None
 

@@ -1,17 +1,19 @@
 """Dynamic resource allocation: the devices that claims ask for, and those that hosts offer."""
 
-import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
-from steadyfleet_pipeline.apply.targets.cluster.kinds import preferred_version
+from steadyfleet_pipeline.apply.targets.api import Forbidden, NotFound, Object
+from steadyfleet_pipeline.apply.targets.cluster.constraints import tolerates
 from steadyfleet_pipeline.apply.targets.cluster.requests import Amounts, total
+from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 
 GROUP = "resource.k8s.io"
+CLASS_RESOURCE = "deviceclass.resource.kubernetes.io/"
+"""With a device class's name after it, this is a resource that a container can request."""
 _DRIVER = re.compile(r"""device\.driver\s*==\s*["']([^"']+)["']""")
 
 
@@ -29,23 +31,39 @@ class Claimed:
     """The conditions that the devices must meet."""
     shared: tuple[str, ...] = ()
     """The claims that all replicas share."""
+    tolerations: tuple[Object, ...] = ()
 
 
 class ClaimReader:
     """Reads each claim and claim template once. Make a new one for each round."""
 
-    def __init__(self, api: KubernetesApi) -> None:
-        self._api, self._base = api, ""
+    def __init__(self, api: WatchingApi) -> None:
+        self._api = api
         self._objects: dict[str, Object] = {}
 
-    async def _path(self, rest: str) -> str:
-        self._base = self._base or await preferred_version(self._api, GROUP) or f"/apis/{GROUP}/v1"
-        return f"{self._base}/{rest}"
+    async def _bases(self) -> dict[str, str]:
+        """For each of the group's collections, the path of the best version that serves it."""
+        if GROUP not in self._api.discovered:
+            try:
+                versions = (await self._api.call("GET", f"/apis/{GROUP}"))["versions"]
+            except NotFound:
+                versions = []
+            bases: dict[str, str] = {}
+            for path in (f"/apis/{each['groupVersion']}" for each in reversed(versions)):
+                listed = (await self._api.call("GET", path))["resources"]
+                bases |= {each["name"]: path for each in listed}
+            self._api.discovered[GROUP] = bases
+        return self._api.discovered[GROUP]
 
-    async def _get(self, rest: str) -> Object:
-        if rest not in self._objects:
-            self._objects[rest] = await self._api.call("GET", await self._path(rest))
-        return self._objects[rest]
+    async def _get(self, namespace: str, plural: str, name: str) -> Object:
+        base = (await self._bases()).get(plural, f"/apis/{GROUP}/v1")
+        if (path := f"{base}/namespaces/{namespace}/{plural}/{name}") not in self._objects:
+            self._objects[path] = await self._api.call("GET", path)
+        return self._objects[path]
+
+    async def _all(self, plural: str) -> list[Object]:
+        base = (await self._bases()).get(plural)
+        return await self._api.watched(f"{base}/{plural}", _without_metadata) if base else []
 
     async def claimed(self, namespace: str, pod: Object) -> Claimed:
         """Raises UnknownCount."""
@@ -54,11 +72,11 @@ class ClaimReader:
         for claim in pod.get("resourceClaims") or ():
             try:
                 if name := claim.get("resourceClaimTemplateName"):
-                    found = await self._get(f"namespaces/{namespace}/resourceclaimtemplates/{name}")
+                    found = await self._get(namespace, "resourceclaimtemplates", name)
                     found = found["spec"]
                 else:
                     shared.append(name := claim.get("resourceClaimName"))
-                    found = await self._get(f"namespaces/{namespace}/resourceclaims/{name}")
+                    found = await self._get(namespace, "resourceclaims", name)
             except (Forbidden, NotFound) as error:
                 raise UnknownCount(str(error)) from None
             devices = found["spec"].get("devices") or {}
@@ -69,39 +87,62 @@ class ClaimReader:
             total({each["deviceClassName"]: Decimal(each.get("count", 1))} for each in requests),
             frozenset(text for each in requests for text in _expressions(each)),
             tuple(shared),
+            tuple(one for each in requests for one in each.get("tolerations") or ()),
         )
 
-    async def drivers(self, classes: Iterable[str]) -> set[str]:
-        """The drivers of these device classes. By custom a class has its driver's name."""
-        drivers = set()
-        for name in classes:
-            with contextlib.suppress(NotFound):  # The scheduler tells of a class that is missing.
-                spec = (await self._get(f"deviceclasses/{name}"))["spec"]
+    async def devices(
+        self, classes: Collection[str], resource: str, users: Sequence[Claimed]
+    ) -> tuple[Counter[str], Counter[str]]:
+        """How many devices each host has, and how many each pod has, by its uid.
+
+        They are those of these classes, and of any class that serves the extended `resource`.
+        A free device does not count if it has a taint that one of the `users` does not tolerate.
+        """
+        drivers: set[str] = set()
+        for each in await self._all("deviceclasses"):
+            name, spec = each["name"], each["spec"]
+            served = spec.get("extendedResourceName"), CLASS_RESOURCE + name
+            if name in classes or resource in served:
+                # By custom, a class has its driver's name.
                 drivers |= set(_DRIVER.findall(" ".join(_expressions(spec)))) or {name}
-        return drivers
+        if not drivers:
+            return Counter(), Counter()
+        holders = await self._holders(drivers)
+        rules = [each["spec"] for each in await self._all("devicetaintrules")]
+        hosts = {}  # By device, since one is in two slices while its driver replaces them.
+        for spec in (each["spec"] for each in await self._all("resourceslices")):
+            if spec["driver"] not in drivers or not spec.get("nodeName"):
+                continue
+            for device in spec.get("devices") or ():
+                key = spec["driver"], spec["pool"]["name"], device["name"]
+                taints = [rule["taint"] for rule in rules if _applies(rule, key)]
+                taints += device.get("basic", device).get("taints") or ()  # v1beta1 has `basic`.
+                if key in holders or all(tolerates(user.tolerations, taints) for user in users):
+                    hosts[key] = spec["nodeName"]
+        return Counter(hosts.values()), Counter(holders.values())
 
-    async def offered(self, drivers: set[str]) -> Counter[str]:
-        """How many devices of these drivers each host has."""
-        devices = set()
-        async for each in self._api.items(await self._path("resourceslices")):
-            spec = each["spec"]
-            if spec["driver"] in drivers and spec.get("nodeName"):
-                # While a driver replaces its slices, a device is in two of them.
-                where = spec["nodeName"], spec["driver"], spec["pool"]["name"]
-                devices |= {(*where, device["name"]) for device in spec.get("devices") or ()}
-        return Counter(device[0] for device in devices)
-
-    async def allocated(self, drivers: set[str]) -> Counter[str]:
-        """How many devices of these drivers each pod has, by its uid. Shared ones count once."""
-        counts: Counter[str] = Counter()
-        async for claim in self._api.items(await self._path("resourceclaims")):
-            status = claim.get("status") or {}
+    async def _holders(self, drivers: set[str]) -> dict[tuple[str, ...], str]:
+        """For each allocated device, the uid of the first pod that has it."""
+        holders: dict[tuple[str, ...], str] = {}
+        for status in (claim["status"] for claim in await self._all("resourceclaims")):
             results = ((status.get("allocation") or {}).get("devices") or {}).get("results") or ()
             for pod in (status.get("reservedFor") or ())[:1]:
-                counts[pod["uid"]] += sum(
-                    each["driver"] in drivers and not each.get("adminAccess") for each in results
-                )
-        return counts
+                for each in results:
+                    if each["driver"] in drivers and not each.get("adminAccess"):
+                        holders[each["driver"], each["pool"], each["device"]] = pod["uid"]
+        return holders
+
+
+def _without_metadata(found: Object) -> Object:
+    name, status = found["metadata"]["name"], found.get("status") or {}
+    return {"name": name, "spec": found["spec"], "status": status}
+
+
+def _applies(rule: Object, device: tuple[str, ...]) -> bool:
+    """Whether a DeviceTaintRule selects the device with this driver, pool and name."""
+    selector = rule.get("deviceSelector")
+    parts = zip(("driver", "pool", "device"), device, strict=True)
+    return selector is not None and all(selector.get(key, name) == name for key, name in parts)
 
 
 def _exact(request: Object, claim: str) -> Object:

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 
-from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi
+from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
 from steadyfleet_pipeline.apply.targets.base import quoted
 from steadyfleet_pipeline.apply.targets.cluster.finder import HOLD_ANNOTATION, FoundWorkload
 
 IGNORE_OWNER_ANNOTATION = "steadyfleet/ignore-owner"
 FIELD_MANAGER = "steadyfleet"
+_AUTOSCALERS = {
+    "HorizontalPodAutoscaler": "/apis/autoscaling/v2/namespaces/{}/horizontalpodautoscalers",
+    "ScaledObject": "/apis/keda.sh/v1alpha1/namespaces/{}/scaledobjects",
+}
 
 
 def other_replica_managers(found: FoundWorkload) -> str:
@@ -34,20 +38,33 @@ def owner_warnings(found: Sequence[FoundWorkload]) -> list[str]:
 
 
 async def autoscaler_warnings(api: KubernetesApi, found: Sequence[FoundWorkload]) -> list[str]:
-    """A warning for each HorizontalPodAutoscaler that scales one of the workloads."""
+    """A warning for each HPA, and each ScaledObject of KEDA, that scales one of the workloads."""
     ours = {str(each.ref) for each in found if not each.is_set(HOLD_ANNOTATION)}
     warnings = []
     for namespace in sorted({each.ref.namespace for each in found}):
-        path = f"/apis/autoscaling/v2/namespaces/{namespace}/horizontalpodautoscalers"
-        try:
-            async for autoscaler in api.items(path):
-                target = autoscaler["spec"]["scaleTargetRef"]
-                if (ref := f"{namespace}/{target['kind'].lower()}/{target['name']}") in ours:
+        for kind, path in _AUTOSCALERS.items():
+            try:
+                autoscalers = await api.items(path.format(namespace))
+            except NotFound:
+                continue
+            except Forbidden as error:
+                warnings.append(f"cannot look for other autoscalers: {error}")
+                continue
+            for each in autoscalers:
+                target = each["spec"]["scaleTargetRef"]
+                ref = f"{namespace}/{(target.get('kind') or 'Deployment').lower()}/{target['name']}"
+                owners = {owner["kind"] for owner in each["metadata"].get("ownerReferences") or ()}
+                # KEDA would make its HPA again, so only the ScaledObject is named.
+                if ref in ours and "ScaledObject" not in owners:
                     warnings.append(
-                        f"the HorizontalPodAutoscaler {autoscaler['metadata']['name']} also scales"
-                        f" {ref}, and each will undo the other's work. Delete it, or annotate the"
-                        f" workload {HOLD_ANNOTATION}=true."
+                        f"the {kind} {each['metadata']['name']} also scales {ref}, and each will"
+                        f" undo the other's work. {_how_to_delete(each)}, or annotate the workload"
+                        f" {HOLD_ANNOTATION}=true."
                     )
-        except Forbidden as error:
-            warnings.append(f"cannot look for other autoscalers: {error}")
     return warnings
+
+
+def _how_to_delete(autoscaler: Object) -> str:
+    if (autoscaler["spec"].get("advanced") or {}).get("restoreToOriginalReplicaCount"):
+        return "Delete it, with restoreToOriginalReplicaCount off so that the replicas stay"
+    return "Delete it"

@@ -1,14 +1,56 @@
-"""Which hosts a pod may run on: its node name, node selector, required affinity and tolerations."""
+"""Label selectors and taints, and with them the hosts that a pod may run on."""
 
 import operator
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 
 from steadyfleet_pipeline.apply.targets.api import Object
 
+_SELECTOR_PART = re.compile(r"(!?)([\w./-]+)(?:\s*(!=|==?)\s*([\w.-]*)|\s+(in|notin)\s*\((.*?)\))?")
 
-def allows(pod: Object, resources: Collection[str], host: Object) -> bool:
-    """Whether the pod, which requests `resources`, may run on this Node object."""
-    name, labels = host["metadata"]["name"], host["metadata"].get("labels") or {}
+
+def selects(selector: Object | None, labels: Mapping[str, str]) -> bool:
+    """Whether a LabelSelector matches. An empty one matches everything, and None nothing."""
+    return (
+        selector is not None
+        and (selector.get("matchLabels") or {}).items() <= labels.items()
+        and all(_meets(each, labels.get(each["key"])) for each in _conditions(selector))
+    )
+
+
+def parse_selector(text: str) -> Object:
+    """The LabelSelector for a text such as the one in a /scale.
+
+    >>> selects(parse_selector("app=chat,tier in (a, b),!old"), {"app": "chat", "tier": "b"})
+    True
+    """
+    conditions = []
+    for absent, key, sign, value, word, values in _SELECTOR_PART.findall(text):
+        kind = "NotIn" if sign == "!=" or word == "notin" else "In"
+        if not sign and not word:
+            kind = "DoesNotExist" if absent else "Exists"
+        listed = [each.strip() for each in (value or values).split(",")]
+        conditions.append({"key": key, "operator": kind, "values": listed})
+    return {"matchExpressions": conditions}
+
+
+def tolerates(tolerations: Collection[Object], taints: Iterable[Object]) -> bool:
+    """Whether no taint of a host or a device keeps a new pod from it."""
+    return all(
+        any(_tolerates(each, taint) for each in tolerations)
+        for taint in taints
+        if taint["effect"] in ("NoSchedule", "NoExecute")
+    )
+
+
+def allows(
+    pod: Object,
+    resources: Collection[str],
+    name: str,
+    labels: Mapping[str, str],
+    taints: Iterable[Object],
+) -> bool:
+    """Whether the pod, which requests `resources`, may run on the host of this name."""
     terms = _affinity_terms(pod)
     # Managed clusters add a toleration for each device that a pod requests, on admission.
     implied = [{"key": each, "operator": "Exists", "effect": "NoSchedule"} for each in resources]
@@ -17,11 +59,7 @@ def allows(pod: Object, resources: Collection[str], host: Object) -> bool:
         pod.get("nodeName", name) == name
         and (pod.get("nodeSelector") or {}).items() <= labels.items()
         and (not terms or any(_meets_term(term, name, labels) for term in terms))
-        and all(
-            any(_tolerates(each, taint) for each in tolerations)
-            for taint in host["spec"].get("taints") or ()
-            if taint["effect"] != "PreferNoSchedule"
-        )
+        and tolerates(tolerations, taints)
     )
 
 

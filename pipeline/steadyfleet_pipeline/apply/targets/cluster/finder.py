@@ -1,18 +1,13 @@
 """Finds a fleet's workloads, and reads what differs from one kind of workload to another."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from steadyfleet_pipeline.apply.targets.api import (
-    METADATA_ONLY,
-    Forbidden,
-    KubernetesApi,
-    NotFound,
-    Object,
-)
+from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
 from steadyfleet_pipeline.apply.targets.base import SetupProblem
 from steadyfleet_pipeline.apply.targets.cluster import kinds
+from steadyfleet_pipeline.apply.targets.cluster.constraints import parse_selector
 from steadyfleet_pipeline.apply.targets.cluster.kinds import Kind
 from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, ListedWorkload
 
@@ -48,8 +43,8 @@ class FoundWorkload:
     """The replicas that its controller reports."""
     pod_specs: tuple[Object, ...]
     """One for each pod of a replica, the leader first. Empty if it has no pod template."""
-    selected_pods: frozenset[str] = frozenset()
-    """For a kind that is not built in, the names of the pods that its selector matches."""
+    selector: Object | None = None
+    """For a kind that is not built in, the LabelSelector of its pods."""
 
     @property
     def status(self) -> Object:
@@ -87,7 +82,9 @@ class WorkloadFinder:
         self._kinds: dict[str, Kind] = {}
         self._told: set[tuple[str, Kind]] = set()
 
-    async def find(self, namespaces: Sequence[str]) -> tuple[list[FoundWorkload], list[str]]:
+    async def find(
+        self, namespaces: Sequence[str], node_named: Callable[[str], str]
+    ) -> tuple[list[FoundWorkload], list[str]]:
         """The workloads and any warnings. The first namespace is the default for listed ones."""
         objects = await self._labelled(namespaces) if LABEL_VALUE.fullmatch(self._fleet) else {}
         nodes, warnings = await self._add_listed(objects, namespaces[0])
@@ -99,7 +96,8 @@ class WorkloadFinder:
         found: dict[str, FoundWorkload] = {}
         for ref in sorted(objects):
             annotations = objects[ref]["metadata"].get("annotations") or {}
-            node = nodes.get(ref) or annotations.get(NODE_ANNOTATION, "").strip() or ref.name
+            name = nodes.get(ref) or annotations.get(NODE_ANNOTATION, "").strip() or ref.name
+            node = node_named(name)
             if node in found:
                 raise SetupProblem(
                     f"{found[node].ref} and {ref} both serve the node {node!r}."
@@ -120,7 +118,7 @@ class WorkloadFinder:
         for namespace in namespaces:
             for kind in dict.fromkeys([*required, *kinds.WELL_KNOWN]):
                 try:
-                    async for each in self._api.items(kind.path(namespace), selector):
+                    for each in await self._api.items(kind.path(namespace), selector):
                         objects[WorkloadRef(namespace, kind, each["metadata"]["name"])] = each
                 except (NotFound, Forbidden) as error:
                     if kind in required:
@@ -170,14 +168,14 @@ class WorkloadFinder:
         scale = await self._api.call("GET", f"{ref.path}/scale")
         spec, status = await self._with_referenced_template(ref, spec), scale.get("status") or {}
         counts = (scale.get("spec") or {}).get("replicas", 0), status.get("replicas", 0)
-        workload = FoundWorkload(ref, node, found, *counts, _pod_specs(spec))
         # The selector of /scale has only the leaders of groups, and only some pods of a Rollout.
-        if not (selector := _selector_text(spec.get("selector")) or status.get("selector")):
-            return workload
-        path = f"/api/v1/namespaces/{ref.namespace}/pods"
-        pods = self._api.items(path, {"labelSelector": selector}, METADATA_ONLY)
-        names = frozenset([pod["metadata"]["name"] async for pod in pods])
-        return replace(workload, selected_pods=names)
+        selector = spec.get("selector")
+        if not isinstance(selector, dict) or not selector.keys() & {
+            "matchLabels",
+            "matchExpressions",
+        }:
+            selector = parse_selector(status["selector"]) if status.get("selector") else None
+        return FoundWorkload(ref, node, found, *counts, _pod_specs(spec), selector)
 
     async def _with_referenced_template(self, ref: WorkloadRef, spec: Object) -> Object:
         """A Rollout may take its pod template and selector from a Deployment."""
@@ -198,16 +196,3 @@ def _pod_specs(spec: Object) -> tuple[Object, ...]:
     template = spec.get("template")
     pod = template.get("spec") if isinstance(template, dict) else None
     return (pod,) if isinstance(pod, dict) and pod.get("containers") else ()
-
-
-def _selector_text(selector: object) -> str:
-    """A LabelSelector in the form that a list call takes."""
-    if not isinstance(selector, dict):
-        return ""
-    forms = {"In": "{} in ({})", "NotIn": "{} notin ({})", "Exists": "{}", "DoesNotExist": "!{}"}
-    parts = [f"{key}={value}" for key, value in (selector.get("matchLabels") or {}).items()]
-    for each in selector.get("matchExpressions") or ():
-        parts.append(
-            forms[each["operator"]].format(each["key"], ",".join(each.get("values") or ()))
-        )
-    return ",".join(parts)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from dataclasses import dataclass
 
-from steadyfleet_pipeline.apply.targets.api import KubernetesApi, NotFound, Object
+from steadyfleet_pipeline.apply.targets.api import KubernetesApi, Object
 from steadyfleet_pipeline.apply.targets.base import CallFailed, SetupProblem
 
 
@@ -77,12 +77,3 @@ async def _resources(api: KubernetesApi, version: str) -> dict[str, Object]:
         listed = await api.call("GET", api_path(version))
         return {each["name"]: each for each in listed["resources"]}
     return {}
-
-
-async def preferred_version(api: KubernetesApi, group: str) -> str | None:
-    """The path of a group's preferred version, or None if the cluster lacks the group."""
-    try:
-        found = await api.call("GET", f"/apis/{group}")
-    except NotFound:
-        return None
-    return api_path(found["preferredVersion"]["groupVersion"])

@@ -9,11 +9,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from steadyfleet_pipeline.apply.targets.api import KubernetesApi, Object
+from steadyfleet_pipeline.apply.targets.api import Object
 from steadyfleet_pipeline.apply.targets.base import quoted
+from steadyfleet_pipeline.apply.targets.cluster.constraints import selects
 from steadyfleet_pipeline.apply.targets.cluster.finder import LWS_NAME_LABEL, FoundWorkload
 from steadyfleet_pipeline.apply.targets.cluster.kinds import BUILT_IN
 from steadyfleet_pipeline.apply.targets.cluster.requests import Amounts, pod_requests
+from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
@@ -77,21 +79,28 @@ class Pod:
         return pod_requests(self.spec)
 
 
-async def list_pods(api: KubernetesApi, namespaces: Iterable[str]) -> list[Pod]:
-    query = {"fieldSelector": UNFINISHED}
+def pods_path(namespace: str) -> str:
+    return f"/api/v1/namespaces/{namespace}/pods"
+
+
+async def watched_pods(api: WatchingApi, namespaces: Iterable[str]) -> list[Pod]:
     return [
-        Pod.read(each)
+        pod
         for namespace in namespaces
-        async for each in api.items(f"/api/v1/namespaces/{namespace}/pods", query)
+        for pod in await api.watched(pods_path(namespace), Pod.read, fieldSelector=UNFINISHED)
     ]
 
 
-def pods_by_node(found: Sequence[FoundWorkload], pods: Iterable[Pod]) -> dict[str, list[Pod]]:
+def pods_by_node(found: Sequence[FoundWorkload], pods: Sequence[Pod]) -> dict[str, list[Pod]]:
     owners = {}
     for each in found:
         namespace, kind, name = each.ref.namespace, each.ref.kind, each.ref.name
         owners[namespace, "uid", each.object["metadata"]["uid"]] = each.node
-        owners |= {(namespace, "pod", pod): each.node for pod in each.selected_pods}
+        if each.selector:
+            selected = (pod for pod in pods if selects(each.selector, pod.labels))
+            owners |= {
+                (namespace, "pod", p.name): each.node for p in selected if p.namespace == namespace
+            }
         if kind in BUILT_IN or each.has_groups:
             owners[namespace, "group" if each.has_groups else kind.name, name] = each.node
     by_node = defaultdict(list)

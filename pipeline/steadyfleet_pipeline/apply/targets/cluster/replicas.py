@@ -58,8 +58,13 @@ class ReplicaGroups:
 
     @property
     def created(self) -> int:
-        """How many of its replicas exist."""
-        return len(self._live) or self.found.created
+        """How many of its replicas have been seen to exist."""
+        return len(self._live)
+
+    @property
+    def asked_for(self) -> Sequence[_Group]:
+        """Its replicas, without those that its controller has yet to remove."""
+        return self._groups[len(self._groups) - self.found.requested :]
 
     def _replica_name(self, pod: Pod) -> str:
         if self.found.has_groups and _GROUP_INDEX_LABEL in pod.labels:
@@ -100,7 +105,7 @@ class ReplicaGroups:
         if self.ordered or found.has_groups:
             # A replica that is being recreated has one name for its old pods and its new ones.
             stopping -= {each.name for each in self._groups}
-        asked_for = self._groups[len(self._groups) - requested :]
+        asked_for = self.asked_for
         lost = sum(each.lost for each in asked_for)
         # During an update, a lower count makes the controller replace one more working pod.
         hostless = () if self.updating else takewhile(lambda each: not _is_placed(each), asked_for)

@@ -74,6 +74,8 @@ async def read_sizes(
                 PodAsk(spec, pod_requests(spec), await claims.claimed(each.ref.namespace, spec))
                 for spec in each.pod_specs
             ]
+        except SetupProblem as problem:
+            raise SetupProblem(f"{each.ref}: {problem}") from None
         except UnknownCount as reason:
             warnings.append(f"the size of {each.ref} is not checked: {reason}")
             continue
