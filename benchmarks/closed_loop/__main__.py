@@ -11,8 +11,6 @@ The data are read from ../shared/data, or from the folder that TRACES names.
 """
 
 import argparse
-import asyncio
-import logging
 import sys
 from collections.abc import Callable
 from fnmatch import fnmatch
@@ -39,7 +37,7 @@ def policy_named(name: str) -> Callable[[Scenario], Policy]:
 
 
 def run(policy: str, scenario: str) -> Result:
-    return asyncio.run(simulate(policy_named(policy)(cached(scenario, SCENARIOS[scenario]))))
+    return simulate(policy_named(policy)(cached(scenario, SCENARIOS[scenario])))
 
 
 def arguments() -> argparse.Namespace:
@@ -76,7 +74,6 @@ def main() -> None:
         print(*report.timeline(policy, options.every, options.models), sep="\n")
         return
 
-    logging.disable(logging.WARNING)  # Only a timeline shows the warnings of `apply`.
     names = list(SETS[options.set])
     if not data.SERVEGEN.exists():
         print(f"ServeGen's scenarios are skipped: {data.SERVEGEN} is absent.\n")

@@ -20,8 +20,8 @@ class Policy:
     def __init__(self, scenario: Scenario, holds: bool = False) -> None:
         self.cluster = Cluster(scenario, holds)
 
-    async def act(self, now: int) -> None:
-        """Take a turn. It is a coroutine because a round of `apply` is one."""
+    def act(self, now: int) -> None:
+        """Take a turn."""
 
     def placed(self, name: str) -> int:
         return self.cluster.deployments[name].requested
@@ -31,12 +31,12 @@ class Policy:
         return ""
 
 
-async def simulate(policy: Policy, watch: Callable[[int], None] = lambda now: None) -> Result:
+def simulate(policy: Policy, watch: Callable[[int], None] = lambda now: None) -> Result:
     """Score every request of the run, from the first. Those open at its end may still finish."""
     cluster = policy.cluster
     for now in range(TICK, 60 * MINUTES + 1, TICK):
         cluster.run(now)
-        await policy.act(now)
+        policy.act(now)
         cluster.schedule(now + DELAY)
         watch(now)
     cluster.run(cluster.now + 3600)

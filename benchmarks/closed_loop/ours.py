@@ -71,7 +71,7 @@ class Steadyfleet(Policy):
         self._failures_fed = dict.fromkeys(self._names, 0)
         self._unread: list[tuple[str, int, dict[str, Any]]] = []
 
-    async def act(self, now: int) -> None:
+    def act(self, now: int) -> None:
         source = self._variant.source
         if source != "metrics":
             self._feed(now)
@@ -83,8 +83,8 @@ class Steadyfleet(Policy):
         if now % SCRAPE_PERIOD == (0 if source == "gateway" else SCRAPE_AGE):
             for name, time, counts in self._unread:
                 moves = self._fleet.observe(name, time, **counts)  # type: ignore[attr-defined, unused-ignore]
-                self._apply.source.moved(moves)
-        await self._apply.run_rounds()
+                self._apply.moved(moves)
+        self._apply.run_rounds(now)
 
     def _feed(self, now: int) -> None:
         """Feed the requests that ended since the last turn. A failed one has the usual work."""
@@ -102,8 +102,8 @@ class Steadyfleet(Policy):
             stamps = EPOCH_MS + (1000 * np.array(times)[order]).astype(np.int64)
             weights = np.array(works)[order]
             moves = self._fleet.feed(np.array(nodes)[order], weights, stamps, names=self._names)
-            self._apply.source.moved(moves)
-        self._apply.source.moved(self._fleet.advance(EPOCH_MS + 1000 * now))
+            self._apply.moved(moves)
+        self._apply.moved(self._fleet.advance(EPOCH_MS + 1000 * now))
 
     def _observation(self, deployment: Deployment, now: int) -> dict[str, Any]:
         """Failures come from the gateway, by its events or by its counter."""

@@ -1,6 +1,5 @@
 """The table of results, the release's targets, and one run's timeline."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -106,7 +105,7 @@ def timeline(policy: Policy, every: int, names: Sequence[str]) -> Iterator[str]:
                 f"  {policy.describe(name)}".rstrip()
             )
 
-    result = asyncio.run(simulate(policy, watch))
+    result = simulate(policy, watch)
     titles = ("ready", "starting", "placed", "waiting", "good", "slow", "failed")
     for name, rows in lines.items():
         model, outcomes = deployments[name].model, deployments[name].outcomes

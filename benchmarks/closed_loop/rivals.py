@@ -79,7 +79,7 @@ class Keda(Policy):
         deployments = self.cluster.deployments.items()
         self._objects = {name: _ScaledObject(each, scenario.gpus) for name, each in deployments}
 
-    async def act(self, now: int) -> None:
+    def act(self, now: int) -> None:
         for name, scaled in self._objects.items():
             if now % SCRAPE_PERIOD == 0:
                 scaled.scrape()
@@ -104,7 +104,7 @@ class Informed(Policy):
         super().__init__(scenario)
         self._models = scenario.models
 
-    async def act(self, now: int) -> None:
+    def act(self, now: int) -> None:
         if now % 60 or now // 60 >= MINUTES:
             return
         # A knapsack: the best value of the models so far, and its counts, by the GPUs they may use.

@@ -48,10 +48,10 @@ def test_a_replica_starts_only_once_a_draining_one_has_left_its_gpu(handover):
     assert len(new.ready) == 1
 
 
-async def test_a_broken_model_occupies_gpus_and_serves_nothing(handover):
+def test_a_broken_model_occupies_gpus_and_serves_nothing(handover):
     old, new = handover.models
     policy = Keda(0.2, replace(handover, models=[old, replace(new, broken_from=0)]))
-    await simulate(policy)
+    simulate(policy)
     broken = policy.cluster.deployments["new"]
     assert (broken.gpus, broken.outcomes.failed) == (1, broken.arrived)
 
@@ -66,12 +66,10 @@ async def test_a_broken_model_occupies_gpus_and_serves_nothing(handover):
         (lambda scenario: Steadyfleet(Variant.parse("log"), scenario), 90, 98.5),
     ],
 )
-async def test_every_request_is_counted_once_and_the_pool_is_never_exceeded(
-    handover, make, least, most
-):
+def test_every_request_is_counted_once_and_the_pool_is_never_exceeded(handover, make, least, most):
     policy, used = make(handover), set()
     deployments = policy.cluster.deployments.values()
-    result = await simulate(policy, lambda _: used.add(sum(each.gpus for each in deployments)))
+    result = simulate(policy, lambda _: used.add(sum(each.gpus for each in deployments)))
     assert least < result.good < most
     assert max(used) == 2
     for each, same in zip(deployments, Cluster(handover).deployments.values(), strict=True):
