@@ -1,5 +1,10 @@
 # One node's replicas from the placement, through KEDA 2.18 or later instead of `apply`.
-# Copy it for each node. Read docs/apply.md first: with KEDA the pool can be exceeded for a while.
+# Copy it for each node. Donors do not stop first, so the pool can be exceeded for a while, and no
+# host is cleared for a large replica.
+#
+# - It needs the feature gate HPAConfigurableTolerance (Kubernetes 1.33).
+# - Nothing is scaled without honor_labels on the scrape, or with --node-series below the pool.
+# - Run `steadyfleet ctl adopt` first, and give `max = 0` to a name that has no workload.
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:
