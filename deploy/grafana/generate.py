@@ -234,7 +234,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
             ),
             graph(
                 "Rejected, by reason",
-                "Samples are on the rejected topic.",
+                "Their offsets are on the rejected topic.",
                 {"{{reason}}": rate("rejected_total", "reason")},
                 unit="reqps",
             ).no_value("none"),
