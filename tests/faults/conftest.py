@@ -14,7 +14,8 @@ class Pipeline:
 
     def start(self, *words, env=None, **options):
         """Start a worker, with four servers unless the words say otherwise."""
-        own = ["--topic", self.topic, "--group", self.group, "--partitions", 3, "--servers", 4]
+        own = ["--topic", self.topic, "--group", self.group, "--servers", 4]
+        own += ["--partitions", 3 if "--fleet-field" in words else 1]  # One fleet uses only one.
         env = self._variables | (env or {})
         return self._workers.start(*self._flags, *own, *words, env=env, **options)
 

@@ -44,7 +44,7 @@ def test_a_worker_with_a_wrong_clock_goes_by_kafkas_and_says_so(
         assert worker.metric("steadyfleet_clock_seconds") == pytest.approx(time.time(), abs=120)
 
     clock.write_text("0")
-    settings = ("--partitions", 1, "--demand", "window:1h", "--interval", "1h")
+    settings = ("--demand", "window:1h", "--interval", "1h")
     worker = run.start(*settings, command=command)
     counts_more(worker, 5)
     clock.write_text(str(error))
@@ -78,7 +78,7 @@ def test_a_producers_second_backlog_in_a_day_is_no_burst(broker, pipeline):
             rows += unsent
             unsent = []
     produce(broker, run.topic, rows, linger_ms=50)
-    worker = run.start("--partitions", 1, "--servers", 12, "--capacity", "7/1m")
+    worker = run.start("--servers", 12, "--capacity", "7/1m")
     summary = worker.counted(len(rows))
     assert summary["demand"] == pytest.approx({"a": 40, "b": 40}, rel=0.25)
     assert summary["placement"] == {"a": 6, "b": 6}

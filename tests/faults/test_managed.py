@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from support.command import steadyfleet
+from support.command import in_process, steadyfleet
 from support.kafka import create_topic, produce, read_committed, topics
 
 OWN = ("journal", "moves", "heads", "state", "rejected")
@@ -106,11 +106,13 @@ def test_each_of_those_acls_is_needed_and_its_lack_is_told(secured, pipeline, mi
 
 
 @pytest.mark.slow
-def test_the_least_acls_of_the_other_commands(secured, pipeline):
+def test_the_least_acls_of_the_other_commands(secured, pipeline, monkeypatch, tmp_path):
     run = pipeline(secured.address)
     flags, secrets = secured.login("least")
     produce(secured.address, run.topic, ROWS)
     run.start().counted(2)
+    monkeypatch.setenv("STEADYFLEET_SASL_PASSWORD", secrets["STEADYFLEET_SASL_PASSWORD"])
+    (file := tmp_path / "more.jsonl").write_text('{"node":"c"}\n')
     url, group = f"kafka://{flags[1]}", ("--group", run.group)
     for words, acls in (
         (("status", *group), [("{group}.heads", "Read"), ("{group}.moves", "Read")]),
@@ -120,12 +122,12 @@ def test_the_least_acls_of_the_other_commands(secured, pipeline):
             [("{group}.journal", "Read"), ("{group}.state", "Read")],
         ),
         (("replay", f"{url}/{run.topic}", "--servers", 2), [("{topic}", "Read")]),
-        (("send", "-", "--topic", run.topic), [("{topic}", "Write")]),
+        (("send", file, "--topic", run.topic), [("{topic}", "Write")]),
     ):
         command = (words[0], *flags, *words[1:])
-        steadyfleet(*command, env=secrets, stdin='{"node":"c"}\n', status=1)
+        in_process(*command, status=1)
         grant(secured, run, [("topic", *acl) for acl in acls])
-        steadyfleet(*command, env=secrets, stdin='{"node":"c"}\n')
+        in_process(*command)
 
 
 @pytest.mark.slow

@@ -1,9 +1,7 @@
 """SIMULATOR_RUNS=100000 runs longer, and SIMULATOR_SEED=17 repeats one run."""
 
-import multiprocessing
 import os
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
@@ -19,8 +17,7 @@ SEEDS = [int(SEED)] if SEED else range(int(os.environ.get("SIMULATOR_RUNS", "300
 
 @pytest.mark.timeout(0)
 def test_no_run_of_faults_loses_a_request_or_repeats_a_move():
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as cores:
-        seen = Counter(each for run in cores.map(simulate, SEEDS, chunksize=50) for each in run)
+    seen = Counter(each for seed in SEEDS for each in simulate(seed))
     for feature in ("tick", "missed", "wake", "idle", "bound"):
         assert seen[feature] >= len(SEEDS) // 50, f"too few runs show: {feature}"
 

@@ -35,11 +35,15 @@ def unique(prefix="t"):
 
 
 def wait_until(condition, what="the condition", seconds=PATIENCE, pause=0.1):
-    """Call `condition` until it gives something true, and return that."""
-    deadline = time.monotonic() + seconds
+    """Call `condition` until it gives something true, and return that.
+
+    A costly condition is called less often, to leave the processor to what it waits for.
+    """
+    deadline = (began := time.monotonic()) + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
-        time.sleep(pause)
+        time.sleep(max(pause, min(3 * (time.monotonic() - began), 1)))
+        began = time.monotonic()
     return result
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import itertools
 import logging
 import signal
 import time
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 DEFAULT_STALL_MS = 60_000
 RETRY_SECONDS = 1
 COLLECT_SECONDS = 1
+COLLECTIONS_PER_FULL = 20
 STOP_SECONDS = 3
 """How long intake gets to finish. The placer gets more, for its last snapshot."""
 
@@ -168,13 +170,14 @@ async def collect_garbage() -> None:
 
     A fetch allocates tens of thousands of objects and no cycles, so collecting then wastes time.
     But each of the few cycles that the clients do leave keeps a whole fetch in memory.
+    Most collections skip the old objects, of which 1,000 fleets have very many.
     """
     gc.collect()
     gc.freeze()
     gc.set_threshold(200_000, 2, 2)
-    while True:
+    for count in itertools.count(1):
         due = time.process_time() + COLLECT_SECONDS
         await asyncio.sleep(COLLECT_SECONDS)
         while time.process_time() < due:
             await asyncio.sleep(COLLECT_SECONDS / 2)
-        gc.collect()
+        gc.collect(1 if count % COLLECTIONS_PER_FULL else 2)

@@ -1,6 +1,5 @@
 """Building the two documents that describe a fleet on the heads topic."""
 
-from collections import defaultdict
 from typing import Any
 
 from steadyfleet import Summary
@@ -67,17 +66,18 @@ def report_of(state: PartitionState, name: str, weight_field: str, wall: int) ->
         record["configured_servers"] = rule.servers
     if mismatch := _name_mismatch(summary, state.origins[name]):
         record["name_mismatch"] = mismatch
+    capacity, needed_units = _capacities(summary, rule)
     return FleetReport(
         summary=record,
         settings=settings.to_dict(),
         in_effect=settings.in_effect(),
-        capacity=_capacity(summary, rule),
+        capacity=capacity,
         clock=summary.time,
         written=wall,
         units=units,
         has_deadline=rule.has_deadline,
         work=state.fleet_set.weights[name].work,
-        needed_units=_needed_units(summary, rule),
+        needed_units=needed_units,
     )
 
 
@@ -99,22 +99,19 @@ def _size(node: str, summary: dict[str, Any], rule: Rule) -> int:
     return summary["sizes"].get(node, 1) if node in summary["demand"] else rule.node(node).size
 
 
-def _capacity(summary: Summary, rule: Rule) -> float | None:
-    """Each unit in the reserve counts as one server with the fleet's own capacity."""
-    if rule.capacity is None:
-        return None
-    placed = ((rule.node(name).capacity or 0) * x for name, x in summary.placement.items())
-    return float(rule.capacity * summary.reserve + sum(placed))
+def _capacities(summary: Summary, rule: Rule) -> tuple[float | None, float | None]:
+    """What the pool can serve, and the units that the demand would keep busy.
 
-
-def _needed_units(summary: Summary, rule: Rule) -> float | None:
+    Each unit in the reserve counts as one server with the fleet's own capacity.
+    """
     if rule.capacity is None:
-        return None
-    # Nodes with the same settings share one object, so there are few fractions to divide.
-    rules, demand = {id(rule.default): rule.default}, defaultdict[int, float](float)
-    for name in summary.demand if rule.patterns else rule.nodes:
-        node = rule.nodes.get(name) or rule.node(name)
-        rules[id(node)] = node
-        demand[id(node)] += summary.demand[name]
-    demand[id(rule.default)] += max(0, sum(summary.demand.values()) - sum(demand.values()))
-    return sum(y * rules[key].size / float(rules[key].capacity or 1) for key, y in demand.items())
+        return None, None
+    by_pattern = any("capacity" in table for table in rule.patterns.values())
+    names = summary.demand if by_pattern else rule.nodes
+    own = {name: float((rule.nodes.get(name) or rule.node(name)).capacity or 1) for name in names}
+    usual, sizes = float(rule.capacity), summary.sizes
+    placed = sum(x * own.get(name, usual) for name, x in summary.placement.items())
+    needed = sum(
+        y * sizes.get(name, 1) / own.get(name, usual) for name, y in summary.demand.items()
+    )
+    return usual * summary.reserve + placed, needed
