@@ -5,8 +5,7 @@ import json
 import pytest
 
 from steadyfleet_pipeline.errors import Failure, UsageError
-from steadyfleet_pipeline.reading.files import parallel, read_rows
-from steadyfleet_pipeline.reading.files.json import text as json_text
+from steadyfleet_pipeline.reading.files import json_text, parallel, read_rows
 from steadyfleet_pipeline.reading.records import Record, extractor
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules

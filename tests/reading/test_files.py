@@ -16,8 +16,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.reading.files import input_file, parallel, read_files, read_rows, reader
-from steadyfleet_pipeline.reading.files.table import delimited
+from steadyfleet_pipeline.reading.files import (
+    delimited,
+    input_file,
+    parallel,
+    read_files,
+    read_rows,
+    reader,
+)
 from steadyfleet_pipeline.reading.records import Record
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.reading.rules import Rules

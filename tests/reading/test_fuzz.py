@@ -17,9 +17,8 @@ import pytest
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.chunk import ValueColumn
-from steadyfleet_pipeline.reading.files import parallel, read_rows
-from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn
-from steadyfleet_pipeline.reading.files.json import text as json_text
+from steadyfleet_pipeline.reading.files import json_text, parallel, read_rows
+from steadyfleet_pipeline.reading.files.arrow import ArrowColumn
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.records.picker import FieldPicker
 from steadyfleet_pipeline.reading.rejections import Rejections, Unusable

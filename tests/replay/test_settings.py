@@ -198,3 +198,14 @@ def test_wrong_usage_is_one_line_and_status_2(words, message, capsys):
     assert main(words) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_an_alias_follows_its_node_to_its_fleet_and_through_filters(tmp_path):
+    (config := tmp_path / "fleets.toml").write_text(
+        'only-nodes = ["chat", "code"]\n[nodes.chat]\naliases = ["org/x", "best"]\n'
+        '[fleets.big]\nmatch = ["chat"]\nservers = 2\n[fleets.small]\nmatch = ["*"]\nservers = 2\n'
+        '[fleets.small.nodes.code]\naliases = "coder"\n'
+    )
+    (log := tmp_path / "log.csv").write_text("node\nchat\norg/x\nbest\ncoder\nother\n")
+    lines = in_process("replay", log, "--config", config, "--json").stdout.splitlines()
+    assert [json.loads(line)["demand"] for line in lines] == [{"chat": 3}, {"code": 1}]

@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.output.text import plain
-from steadyfleet_pipeline.reading.fields import normalized
-from steadyfleet_pipeline.reading.known_fields import STATUS
+from steadyfleet_pipeline.reading.fields import STATUS, normalized
 from steadyfleet_pipeline.reading.missing import listed_fields
 from steadyfleet_pipeline.reading.sample import Sample
 

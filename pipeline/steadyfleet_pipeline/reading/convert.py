@@ -12,14 +12,19 @@ from numpy.typing import NDArray
 from steadyfleet import NO_TIME, llm_work
 from steadyfleet.internal import MAX_DURATION_MS, MAX_WEIGHT
 from steadyfleet_pipeline.reading.batch import ESTIMATED, SERVED, Batch
-from steadyfleet_pipeline.reading.chunk import Chunk, Column, ValueColumn, values_of
+from steadyfleet_pipeline.reading.chunk import (
+    Chunk,
+    Column,
+    Mask,
+    RowErrors,
+    ValueColumn,
+    values_of,
+)
 from steadyfleet_pipeline.reading.demand import Outcomes, keep_demand
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
-from steadyfleet_pipeline.reading.row_errors import Mask, RowErrors
 from steadyfleet_pipeline.reading.rules import Filter, Rules, Terms
-from steadyfleet_pipeline.reading.values.epoch import PER_SECOND, SMALL_TIMES_MS
 from steadyfleet_pipeline.reading.values.hints import FormatHint, FormatHints
 from steadyfleet_pipeline.reading.values.names import FILTERED, NameReader
 from steadyfleet_pipeline.reading.values.numbers import (
@@ -29,7 +34,7 @@ from steadyfleet_pipeline.reading.values.numbers import (
     scaled_number,
 )
 from steadyfleet_pipeline.reading.values.text import as_text, is_blank
-from steadyfleet_pipeline.reading.values.times import ORDERS, time_ms
+from steadyfleet_pipeline.reading.values.times import ORDERS, PER_SECOND, SMALL_TIMES_MS, time_ms
 
 SMALL_TIMES = (
     "the time is too small for a date, and was read as seconds since 1970."

@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.reading.batch import ANSWER_BITS, CANCELLED, FAILED, HELD, SERVED, LeftOut
-from steadyfleet_pipeline.reading.chunk import IGNORED
+from steadyfleet_pipeline.reading.chunk import IGNORED, RowErrors
+from steadyfleet_pipeline.reading.fields import Names
 from steadyfleet_pipeline.reading.gateway import (
     REASONS,
     Progress,
     RequestEvent,
     outcome_of_status,
 )
-from steadyfleet_pipeline.reading.known_fields import Names
-from steadyfleet_pipeline.reading.row_errors import RowErrors
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.numbers import plain_number
 from steadyfleet_pipeline.reading.values.text import as_text, is_blank

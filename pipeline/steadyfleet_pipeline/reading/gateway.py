@@ -16,9 +16,8 @@ from msgspec import Meta, Struct
 
 from steadyfleet.internal import MAX_NAME, MAX_WEIGHT
 from steadyfleet_pipeline.reading.rejections import Unusable
-from steadyfleet_pipeline.reading.values.epoch import LATEST_MS, SMALL_TIMES_MS
 from steadyfleet_pipeline.reading.values.hints import FormatHint
-from steadyfleet_pipeline.reading.values.times import time_ms
+from steadyfleet_pipeline.reading.values.times import LATEST_MS, SMALL_TIMES_MS, time_ms
 
 VERSION = 1
 MAX_ID = 128

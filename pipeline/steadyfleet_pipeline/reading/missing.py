@@ -8,10 +8,9 @@ from datetime import UTC
 
 from steadyfleet_pipeline.reading.fields import MAX_LISTED, Field, normalized
 from steadyfleet_pipeline.reading.rejections import Unusable, quoted
-from steadyfleet_pipeline.reading.values.epoch import SMALL_TIMES_MS
 from steadyfleet_pipeline.reading.values.hints import FormatHint, FormatHints
 from steadyfleet_pipeline.reading.values.numbers import duration_ms, scaled_number
-from steadyfleet_pipeline.reading.values.times import time_ms
+from steadyfleet_pipeline.reading.values.times import SMALL_TIMES_MS, time_ms
 
 UNKNOWN = ...
 """Stands for a value that was not looked at."""

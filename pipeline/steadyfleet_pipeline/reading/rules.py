@@ -14,8 +14,15 @@ import regex
 
 from steadyfleet.internal import MAX_WEIGHT
 from steadyfleet_pipeline.errors import UsageError
-from steadyfleet_pipeline.reading.fields import HEADER, KEY, TIMESTAMP, Field
-from steadyfleet_pipeline.reading.known_fields import NO_KNOWN_FIELDS, KnownFields, known_fields
+from steadyfleet_pipeline.reading.fields import (
+    HEADER,
+    KEY,
+    NO_KNOWN_FIELDS,
+    TIMESTAMP,
+    Field,
+    KnownFields,
+    known_fields,
+)
 from steadyfleet_pipeline.reading.registry import RegistryClient
 from steadyfleet_pipeline.reading.values.numbers import UNITS
 from steadyfleet_pipeline.reading.values.text import as_text, plain_spaces
@@ -99,7 +106,7 @@ class Rules:
     """Further fields that show a list to be one of events, while the node's field is unknown."""
 
     def without_default_node(self) -> "Rules":
-        """The rules for reading whole records, which need not have a field called `node`."""
+        """The rules for `send` and `init`, whose records need not have a field called `node`."""
         return replace(self, node=replace(self.node, expected=self.node.named))
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from steadyfleet_pipeline.reading.batch import empty
-from steadyfleet_pipeline.reading.chunk import Chunk
+from steadyfleet_pipeline.reading.chunk import Chunk, RowErrors
 from steadyfleet_pipeline.reading.fields import flattened
 from steadyfleet_pipeline.reading.files.formats import recognise
 from steadyfleet_pipeline.reading.files.input_file import opened
@@ -14,7 +14,6 @@ from steadyfleet_pipeline.reading.records.events import Unpacker
 from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.records.payload import document_of, search_scopes
 from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
-from steadyfleet_pipeline.reading.row_errors import RowErrors
 from steadyfleet_pipeline.reading.rules import Rules
 
 USUAL_NODES = ("model", "model_group", "gen_ai.request.model")
@@ -23,6 +22,8 @@ USUAL_NODES = ("model", "model_group", "gen_ai.request.model")
 
 @dataclass(slots=True)
 class Sample:
+    """What `init` chooses the fields from."""
+
     formats: list[str]
     """The outermost first."""
     events: list[dict[str, object]] = field(default_factory=list)

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 from steadyfleet_pipeline.reading.chunk import Chunk
 from steadyfleet_pipeline.reading.fields import matches
-from steadyfleet_pipeline.reading.files import protobuf
+from steadyfleet_pipeline.reading.files import text_log
+from steadyfleet_pipeline.reading.files.columns import refuse_kafka_fields
+from steadyfleet_pipeline.reading.files.delimited import DelimitedTable
+from steadyfleet_pipeline.reading.files.dumps import ConsoleColumns
+from steadyfleet_pipeline.reading.files.header import find_header
 from steadyfleet_pipeline.reading.files.input_file import InputFile
-from steadyfleet_pipeline.reading.files.json.console import ConsoleColumns
-from steadyfleet_pipeline.reading.files.json.records import JsonRecords
-from steadyfleet_pipeline.reading.files.json.text import is_noise, layout_of
-from steadyfleet_pipeline.reading.files.table import access_log
-from steadyfleet_pipeline.reading.files.table.columns import refuse_kafka_fields
-from steadyfleet_pipeline.reading.files.table.delimited import DelimitedTable
-from steadyfleet_pipeline.reading.files.table.header import find_header
+from steadyfleet_pipeline.reading.files.json_text import is_noise, layout_of
+from steadyfleet_pipeline.reading.files.record_file import JsonRecords, is_protobuf, protobuf_chunks
 from steadyfleet_pipeline.reading.log_lines import CONTAINER
 from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.rules import Rules
@@ -28,6 +27,8 @@ _WE_READ = "We read CSV, JSON, Parquet, OpenTelemetry and text logs."
 
 
 class FileContent(NamedTuple):
+    """A file whose format is known, and whose chunks are read as they are asked for."""
+
     format: str
     chunks: Iterator[Chunk]
     default_mark: str | None = "point"
@@ -37,12 +38,12 @@ class FileContent(NamedTuple):
 def recognise(source: InputFile, rules: Rules, whole: bool) -> FileContent:
     """Start to read a file. With `whole`, the chunks also keep the complete records."""
     if source.head.startswith(b"PAR1"):
-        from steadyfleet_pipeline.reading.files.arrow import parquet
+        from steadyfleet_pipeline.reading.files import parquet
 
         return FileContent("Parquet", parquet.chunks(source, rules, whole))
-    if protobuf.fits(source.head):
+    if is_protobuf(source.head):
         refuse_kafka_fields(source, rules)
-        return FileContent("protobuf", protobuf.chunks(source, FieldExtractor(rules, whole)))
+        return FileContent("protobuf", protobuf_chunks(source, FieldExtractor(rules, whole)))
     start = list(islice(filterfalse(is_noise, source.head.splitlines()), LOG_SAMPLE_LINES))
     lines = start[:SAMPLE_LINES]
     if not lines:
@@ -54,12 +55,12 @@ def recognise(source: InputFile, rules: Rules, whole: bool) -> FileContent:
         records = JsonRecords(source, rules, whole)
         chunks = records.by_line(lines) if layout == "lines" else records.by_document()
         return FileContent("JSON", chunks)
-    form, share = access_log.format_of(start, rules)
+    form, share = text_log.format_of(start, rules)
     if share < 0.5 and not (form and _lacks_node(source, rules)):
         return _table(source, rules, whole, lines[0])
     if form == CONTAINER:
         return FileContent(form, JsonRecords(source, rules, whole).of_container())
-    return FileContent(form, access_log.chunks(source, rules, whole, form))
+    return FileContent(form, text_log.chunks(source, rules, whole, form))
 
 
 def _lacks_node(source: InputFile, rules: Rules) -> bool:

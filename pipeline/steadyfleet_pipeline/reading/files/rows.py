@@ -12,14 +12,13 @@ import numpy as np
 from steadyfleet import NO_TIME
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
-from steadyfleet_pipeline.reading.chunk import Chunk, WholeRecord
+from steadyfleet_pipeline.reading.chunk import Chunk, RowErrors, WholeRecord
 from steadyfleet_pipeline.reading.convert import Converter
 from steadyfleet_pipeline.reading.fields import TIMESTAMP, lookup, matches
 from steadyfleet_pipeline.reading.files.ordering import SpillFile
 from steadyfleet_pipeline.reading.files.reader import AMBIGUOUS_REASONS, in_time_order
 from steadyfleet_pipeline.reading.records.payload import document_of, encoded, search_scopes
 from steadyfleet_pipeline.reading.rejections import Rejections, Unusable
-from steadyfleet_pipeline.reading.row_errors import RowErrors
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.numbers import number
 from steadyfleet_pipeline.reading.values.times import EPOCH
@@ -28,6 +27,8 @@ _UNPACK = msgspec.msgpack.Decoder(tuple[bytes, bytes | None, list[tuple[str, byt
 
 
 class Row(NamedTuple):
+    """A Kafka record to write, and when it is due."""
+
     value: bytes
     key: bytes | None
     headers: list[tuple[str, bytes | None]]

@@ -43,12 +43,16 @@ class Event(bytes):
 
 
 class Unpacked(NamedTuple):
+    """The values inside one record, with the name of its format and a note for the user."""
+
     format: str
     values: Iterable[bytes]
     note: str = ""
 
 
 class Unpacker:
+    """Finds the events inside a record, and the fields inside a string."""
+
     def __init__(self, rules: Rules, signs: Sequence[str]) -> None:
         """A list holds events if its items have one of the fields `signs`."""
         self._rules, self._signs = rules, signs

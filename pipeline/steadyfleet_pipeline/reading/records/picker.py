@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from steadyfleet_pipeline.reading.fields import key_paths
 from steadyfleet_pipeline.reading.records.payload import (
@@ -15,7 +16,6 @@ from steadyfleet_pipeline.reading.records.payload import (
     SAFE_BYTES,
     over_limits,
 )
-from steadyfleet_pipeline.reading.records.spelling import respellings
 
 BLOCK_BYTES = 1 << 18
 """Values are taken in blocks, so that they stay in the processor's cache from pass to pass."""
@@ -64,10 +64,13 @@ class FieldPicker:
             for path in key_paths(name):
                 leaf = Any if name in any_type else str | int | float | None
                 self._getters[name].append(_getter(_add_path(tree, path, leaf)))
+        self._decode_exact: Callable[[bytes], Any] | None
+        self._decode_exact = msgspec.json.Decoder(_struct(tree, exact=True)).decode
+        """The fastest decoder, for as long as no record has any other key."""
         # A record with one of these, such as a CloudEvent, fails to decode. The others pay little.
         for path in absent if self._supported else ():
             _add_path(tree, path, None)
-        record = _struct(tree)
+        record = _struct(tree, exact=False)
         self._decode = msgspec.json.Decoder(record).decode
         self._blank = record()
 
@@ -90,6 +93,11 @@ class FieldPicker:
         return columns, left
 
     def _decoded(self, values: Sequence[bytes]) -> tuple[list[Any], list[int]]:
+        if self._decode_exact:
+            try:
+                return list(map(self._decode_exact, values)), []
+            except (ValueError, RecursionError):
+                self._decode_exact = None
         records: list[Any] = []
         failed: list[int] = []
         remaining = iter(values)
@@ -147,10 +155,44 @@ def _add_path(tree: KeyTree, path: KeyPath, leaf: Any) -> str:
     return f"{attribute}.{_add_path(branch, path[1:], leaf)}" if path[1:] else attribute
 
 
-def _struct(tree: KeyTree) -> type[msgspec.Struct]:
+def _struct(tree: KeyTree, exact: bool) -> type[msgspec.Struct]:
     fields: list[Any] = []
     for position, branch in enumerate(tree.values()):
-        inner = _struct(branch) if isinstance(branch, dict) else None
+        inner = _struct(branch, exact) if isinstance(branch, dict) else None
         fields.append((f"f{position}", inner or branch, inner() if inner else None))
     keys = {f"f{position}": key for position, key in enumerate(tree)}
-    return msgspec.defstruct("Picked", fields, rename=keys, frozen=True, gc=False)
+    return msgspec.defstruct(
+        "Picked", fields, rename=keys, frozen=True, gc=False, forbid_unknown_fields=exact
+    )
+
+
+_LOWER_CASE = np.uint8(0x20)
+_QUOTE, _BACKSLASH = b'"\\'
+_IS_EDGE = np.array([code in b'" \\' or code > 127 for code in range(256)])
+"""The bytes that can be next to the word in a key: the quote, or padding."""
+
+
+def respellings(data: bytes, word: str) -> NDArray[np.intp]:
+    """The offsets at which this lower-case word may be a key with capitals or padding.
+
+    Most records lack the default weight or time. This finds cheaply, without parsing, the few
+    that may have it in another spelling, such as `Weight`.
+    """
+    codes, letters = np.frombuffer(data, np.uint8), word.encode()
+    if letters[0] not in data and letters.upper()[0] not in data:
+        return np.empty(0, np.intp)
+    size, lower = len(letters), codes | _LOWER_CASE
+    starts = np.flatnonzero((lower[:-size] == letters[0]) & (lower[size - 1 : -1] == letters[-1]))
+    starts = starts[_IS_EDGE[codes[starts + size]]]
+    if not len(starts):
+        return np.empty(0, np.intp)
+    before, after = codes[starts - 1], codes[starts + size]
+    similar, exact = np.ones(len(starts), np.bool_), (before == _QUOTE) & (after == _QUOTE)
+    for at, letter in enumerate(letters):
+        similar &= lower[starts + at] == letter | 0x20
+        exact &= codes[starts + at] == letter
+    # Padding may be written as an escape, such as \t or \u00a0.
+    after_escape = (codes[starts - 2] == _BACKSLASH) | (
+        codes.take(starts - 6, mode="clip") == _BACKSLASH
+    )
+    return np.asarray(starts[similar & ~exact & (_IS_EDGE[before] | after_escape)])

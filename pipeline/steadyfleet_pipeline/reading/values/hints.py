@@ -30,6 +30,8 @@ class FormatHint:
 
 @dataclass(slots=True)
 class FormatHints:
+    """All the choices that one source needs."""
+
     dates: FormatHint
     """`day-first` or `month-first`."""
     comma: FormatHint

@@ -16,8 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from steadyfleet_pipeline.reading.values.epoch import LATEST_MS
-from steadyfleet_pipeline.reading.values.times import EPOCH, since_epoch
+from steadyfleet_pipeline.reading.values.times import EPOCH, LATEST_MS, since_epoch
 
 MAX_SHAPES = 12
 """Enough for a writer that drops trailing zeros from nine decimals."""

@@ -14,10 +14,9 @@ import numpy as np
 from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, ValueColumn
 from steadyfleet_pipeline.reading.files import parallel
+from steadyfleet_pipeline.reading.files.columns import Columns, whole_rows
+from steadyfleet_pipeline.reading.files.header import find_header, grafana_reshaping, looks_wide
 from steadyfleet_pipeline.reading.files.input_file import InputFile, LineBlock
-from steadyfleet_pipeline.reading.files.table import grafana
-from steadyfleet_pipeline.reading.files.table.columns import Columns, whole_rows
-from steadyfleet_pipeline.reading.files.table.header import find_header
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
 from steadyfleet_pipeline.reading.rules import Rules
@@ -42,10 +41,10 @@ class DelimitedTable:
         self._header = header = find_header(source.head, rules)
         self.delimiter = header.delimiter
         self._width = len(header.names)
-        self.reshaping = reshaping = grafana.reshaping(header, rules)
+        self.reshaping = reshaping = grafana_reshaping(header, rules)
         names = reshaping.names if reshaping else header.names
         example = () if reshaping else next(iter(header.examples), ())
-        advice = _WIDE_ADVICE * (not reshaping and self._width > 2 and grafana.looks_wide(header))
+        advice = _WIDE_ADVICE * (not reshaping and self._width > 2 and looks_wide(header))
         self._columns = Columns(source, rules, names, whole, header.line, example, advice)
         self._positions = self._columns.positions
         if reshaping:
@@ -95,7 +94,7 @@ class DelimitedTable:
                 yield LineBlock(rest, block.line + above, block.height - above)
 
     def _read_with_pyarrow(self, block: LineBlock) -> Chunk | None:
-        from steadyfleet_pipeline.reading.files.arrow.blocks import csv_block
+        from steadyfleet_pipeline.reading.files.arrow import csv_block
 
         if self._cells(escaped(block.data[block.data.rfind(b"\n", 0, -1) + 1 :])) is None:
             return None

@@ -1,4 +1,4 @@
-"""Text logs whose lines all have the same fields."""
+"""Files of access logs, or of lines that `--line-pattern` reads."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,9 +6,9 @@ from typing import Any
 
 from steadyfleet_pipeline.reading.batch import Note
 from steadyfleet_pipeline.reading.chunk import IGNORED, Chunk, ValueColumn
+from steadyfleet_pipeline.reading.files.columns import Columns, whole_rows
 from steadyfleet_pipeline.reading.files.input_file import InputFile
-from steadyfleet_pipeline.reading.files.json.text import BLOCK_BYTES, is_noise
-from steadyfleet_pipeline.reading.files.table.columns import Columns, whole_rows
+from steadyfleet_pipeline.reading.files.json_text import BLOCK_BYTES, is_noise
 from steadyfleet_pipeline.reading.log_lines import CONTAINER, CUSTOM, NOTES, LineParser
 from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES, TOO_LARGE
 from steadyfleet_pipeline.reading.rejections import Unusable

@@ -1,4 +1,4 @@
-"""JSON files, in which each record is a request or a dump's wrapper around one."""
+"""Files that hold whole records as a topic does: JSON, container logs, and OTLP in protobuf."""
 
 from collections.abc import Iterator
 from itertools import chain, compress
@@ -7,19 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.reading.chunk import Chunk
-from steadyfleet_pipeline.reading.files import parallel
+from steadyfleet_pipeline.reading.files import dumps, parallel
+from steadyfleet_pipeline.reading.files.columns import refuse_kafka_fields
 from steadyfleet_pipeline.reading.files.input_file import InputFile, LineBlock
-from steadyfleet_pipeline.reading.files.json import dumps
-from steadyfleet_pipeline.reading.files.json.text import (
+from steadyfleet_pipeline.reading.files.json_text import (
     DocumentSplitter,
     LineSplitter,
     RecordTexts,
     container_lines,
     is_noise,
 )
-from steadyfleet_pipeline.reading.files.table.columns import refuse_kafka_fields
 from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.records.metadata import Record
+from steadyfleet_pipeline.reading.records.otlp import may_be_protobuf
+from steadyfleet_pipeline.reading.records.payload import MAX_RECORD_BYTES
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 
@@ -27,6 +28,8 @@ SAMPLE_RECORDS = 20
 
 
 class JsonRecords:
+    """Reads a file whose records are as on a topic, or are a dump's wrappers around such."""
+
     def __init__(self, source: InputFile, rules: Rules, whole: bool) -> None:
         self._source, self._rules, self._whole = source, rules, whole
         self._extractor = FieldExtractor(rules, whole)
@@ -63,7 +66,7 @@ class JsonRecords:
             refuse_kafka_fields(self._source, self._rules)
 
     def _read_with_pyarrow(self, block: LineBlock) -> Chunk | None:
-        from steadyfleet_pipeline.reading.files.arrow.blocks import json_block
+        from steadyfleet_pipeline.reading.files.arrow import json_block
 
         return json_block(block, self._rules)
 
@@ -92,3 +95,30 @@ class JsonRecords:
         chunk = self._extractor.from_values(inside, origins, records)
         chunk.formats.insert(0, "Kafka dump")
         return chunk
+
+
+def is_protobuf(head: bytes) -> bool:
+    return may_be_protobuf(head) or (head[:1] == b"\0" and may_be_protobuf(head[4:]))
+
+
+def protobuf_chunks(source: InputFile, extractor: FieldExtractor) -> Iterator[Chunk]:
+    """OTLP as the Collector's file exporter writes it, with each export's size in front, or bare.
+
+    In messages, a "line" is an export.
+    """
+    framed, number = source.head[:1] == b"\0", 0
+    while not number or framed:
+        number += 1
+        if framed and not (prefix := _read(source, 4)):
+            return
+        size = int.from_bytes(prefix) if framed else MAX_RECORD_BYTES + 1
+        if framed and size > MAX_RECORD_BYTES:
+            raise source.failure("this is not an OpenTelemetry export like those before.", number)
+        yield extractor.from_values([_read(source, size)], np.array([number], np.int64))
+
+
+def _read(source: InputFile, size: int) -> bytes:
+    data = b""
+    while len(data) < size and (more := source.read(size - len(data))):
+        data += more
+    return data

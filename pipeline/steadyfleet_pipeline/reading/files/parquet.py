@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from steadyfleet_pipeline.reading.chunk import Chunk
-from steadyfleet_pipeline.reading.files.arrow.column import ArrowColumn, builtins
+from steadyfleet_pipeline.reading.files.arrow import ArrowColumn, builtins
+from steadyfleet_pipeline.reading.files.columns import Columns
 from steadyfleet_pipeline.reading.files.input_file import InputFile
-from steadyfleet_pipeline.reading.files.table.columns import Columns
 from steadyfleet_pipeline.reading.missing import UNKNOWN
 from steadyfleet_pipeline.reading.records.payload import encoded
 from steadyfleet_pipeline.reading.rules import Rules

@@ -1,1 +1,0 @@
-"""Files of JSON records, and topics saved to files."""
