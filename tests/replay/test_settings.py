@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import json
 import pkgutil
 import random
 import re
@@ -19,6 +20,7 @@ from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleets import changed, fleet_patterns, fleet_settings
 from steadyfleet_pipeline.settings.matching import can_own
 from steadyfleet_pipeline.settings.options import Group
+from support.command import in_process
 
 FIXTURE = Path(__file__).parent / "fixtures" / "config-1.toml"
 
