@@ -1,10 +1,15 @@
 """A gateway's requests count once in a live run, across restarts of both stages."""
 
+import json
+import time
+
 from steadyfleet import Node, Settings
 from steadyfleet_pipeline.live.intake.position import Position
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
+from support.command import in_process
 from support.gateways import litellm_event, own_event, work
+from support.kafka import create_topic, produce, read_committed, topics
 from support.placer import NOW, MemoryPipeline
 
 SECONDS = NOW // 1000 - 10
@@ -35,3 +40,33 @@ def test_a_held_request_wakes_its_model_and_its_later_reports_change_nothing():
     pipeline.refresh()
     assert pipeline.report().summary["left_out"] == summary["left_out"]
     assert not pipeline.audit().differences
+
+
+def test_a_killed_worker_remembers_its_requests_and_stores_no_prompt(pipeline):
+    broker, topic, now = pipeline.broker, create_topic(pipeline.broker, 2), int(time.time()) - 5
+    prompt = [{"role": "user", "content": "my zebra has a rash"}]
+    first = [litellm_event(at, "chat", now, messages=prompt) for at in range(20)]
+    first += [litellm_event("x", "zebra", now, error="unknown_model"), {"prompt": prompt}]
+    produce(broker, topic, [*first, b"zebra", own_event("slow", "legal", "held", now + 4)], 0)
+    words = ("--topic", topic, "--servers", 4, "--capacity", "1000/1s")
+    worker = pipeline.start(*words)
+    assert worker.counted(21)["placement"]["legal"] == 1
+    worker.wait_for(lambda: len(read_committed(broker, f"{pipeline.group}.rejected")) == 2)
+    worker.kill()
+
+    later = [litellm_event("slow", "legal", now + 1), litellm_event("new", "chat", now + 1)]
+    produce(broker, topic, [*first[:21], *later], 1)
+    second = pipeline.start(*words)
+    summary = second.counted(22)
+    expected = (22, {"repeat": 22, "unknown_model": 1}, 2)
+    assert (summary["requests"], summary["left_out"], summary["rejected"]) == expected
+    assert second.metric("steadyfleet_left_out_total", reason="repeat") == 22
+    done = in_process("replay", f"kafka://{broker}/{topic}", *words[2:], "--json")
+    replayed = json.loads(done.stdout)
+    assert (replayed["requests"], replayed["left_out"], replayed["rejected"]) == expected
+
+    ours = [name for name in topics(broker) if name.startswith(f"{pipeline.group}.")]
+    stored = [record.value or b"" for name in ours for record in read_committed(broker, name)]
+    assert any(b'"reason":"bad_json"' in value for value in stored)
+    assert b"zebra" not in b"".join(stored)
+    assert "Rejected as bad_json" in worker.output() and "zebra" not in worker.output()

@@ -18,6 +18,8 @@ from steadyfleet_pipeline.reading.gateway import event_of
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.records.picker import FieldPicker
 from steadyfleet_pipeline.reading.rules import Rules
+from steadyfleet_pipeline.settings.config import load
+from support.command import parsed
 from support.gateways import START, export, litellm_event, own_event, span, work
 from support.reading import decode, read, records_of, result_of
 from support.traces import ROOT, shared_case
@@ -283,6 +285,13 @@ def test_the_user_decides_over_the_status_and_the_weight():
     # Under `inflight`, the end of a request must not be left out once its start has counted.
     ends = [{"node": "a", "weight": 1}, {"node": "a", "weight": -1, "status": 404}]
     assert counted(ends, allow_negative=True) == ([("a", 1), ("a", -1)], {})
+
+
+def test_a_sum_is_neither_a_failure_nor_a_request_with_tokens():
+    config = load(parsed("replay", "-", "--row-span=1m"), {})
+    rows = [{"node": "a", "status": 503, "weight": 0}, {"node": "a", "input_tokens": 9}]
+    batch = RecordDecoder(Rules.from_config(config)).decode(records_of(rows))
+    assert admitted([batch]) == ([("a", 0), ("a", 1)], {})
 
 
 def test_tokens_are_the_default_weight():

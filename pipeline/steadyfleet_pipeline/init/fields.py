@@ -108,7 +108,9 @@ def _choose_weight(draft: Draft, fields: _Fields) -> None:
     pairs = ([fields.find(name) for name in pair] for pair in _TOKENS)
     if weight := fields.find("weight"):
         draft.set("weight-field", weight, "The work in a request.")
-    elif tokens := next(filter(all, pairs), None):
+    elif (tokens := next(filter(all, pairs), None)) and "row-span" in draft:
+        draft.set("weight-field", " + ".join(filter(None, tokens)), "The tokens in a row.")
+    elif tokens:
         names = filter(None, [*tokens, fields.find("cached_tokens")])
         draft.set("weight-field", f"llm_work({', '.join(names)})", _WORK)
     elif weight := fields.find(*_WEIGHTS):

@@ -8,7 +8,14 @@ from typing import Any
 
 from steadyfleet import Settings
 from steadyfleet.internal import MAX_SERVERS, Rule, rule_of, show_duration
-from steadyfleet_pipeline.output.text import approximate, counted, per_interval, plain, short_name
+from steadyfleet_pipeline.output.text import (
+    approximate,
+    counted,
+    listed,
+    per_interval,
+    plain,
+    short_name,
+)
 
 _WAKING = {
     "auto": "a request brings a first server if another node can spare one",
@@ -64,7 +71,9 @@ def _phrases(rule: Rule, name: str, work: str) -> list[str]:
         per = per_interval(0 if rule.counts_in_flight else rule.interval_ms)
         per = per if rule.timed else "in all"
         phrases.append(f"a server handles {about}{approximate(amount)} {work} {per}")
+    aliases = [alias for alias, owner in rule.aliases.items() if owner == name]
     optional = (
+        (aliases, f"also called {listed(aliases)}"),
         (node.utilization != 1, f"plans use {float(node.utilization):.0%} of the capacity"),
         (node.min, f"at least {counted(node.min, 'server')}"),
         (node.max < MAX_SERVERS, f"at most {counted(node.max, 'server')}"),

@@ -27,7 +27,7 @@ from steadyfleet_pipeline.reading.registry import RegistryClient
 from steadyfleet_pipeline.reading.values.numbers import UNITS
 from steadyfleet_pipeline.reading.values.text import as_text, plain_spaces
 from steadyfleet_pipeline.reading.values.times import NAMED_FORMATS
-from steadyfleet_pipeline.settings.config import Config, parse
+from steadyfleet_pipeline.settings.config import Config, dashed, parse
 from steadyfleet_pipeline.settings.fleets import node_aliases
 from steadyfleet_pipeline.settings.input_options import InputOptions
 from steadyfleet_pipeline.settings.matching import listed_globs
@@ -175,10 +175,13 @@ class Rules:
         (weight, whole_weight), (duration, whole_duration) = parser.weight(), parser.duration()
         tokens = parser.tokens()
         work: Literal["named", "default"] | None = None if tokens is None else "named"
-        # Under `inflight` a capacity counts requests, and a record with no duration is no request.
-        if "weight-field" not in config.given and not allow_negative:
+        tables = (config.given, *(dashed(t, "") for t in config.tables.get("fleets", {}).values()))
+        are_sums = any("row-span" in table for table in tables)
+        # A sum is no single request, and under `inflight` a capacity counts requests.
+        if "weight-field" not in config.given and not (are_sums or allow_negative):
             work = "default"
-        status = "none" if allow_negative and not duration else options.status_field
+        # An end must not be left out once its start has counted.
+        status = "none" if are_sums or (allow_negative and not duration) else options.status_field
         rules = cls(
             node=replace(parser.field("node-field", options.node_field), expected=True),
             node_pattern=parser.pattern("node-pattern", options.node_pattern),
