@@ -119,7 +119,10 @@ def test_a_model_that_nothing_could_wake_keeps_a_replica(metrics):
 def test_a_gateways_log_takes_its_capacities_from_vllm(metrics):
     Path("log").write_text("\n".join(map(json.dumps, gateways.litellm())))
     said, config = init("log", "--vllm", metrics.url, "--servers", "64")
-    assert capacities(config) == {name: f"{rate}/1s" for name, rate in vllm.CAPACITY.items()}
+    # The log is weighed as work. These metrics count no requests, so one is taken to have 1,000
+    # tokens, a quarter of them output: 750 + 1.8 * 250 + 0.003 * 250 * 875 = 1,856 units of work.
+    assert vllm.CAPACITY == {"chat": 2000, "code": 500}
+    assert capacities(config) == {"chat": "3710/1s", "code": "928/1s"}
     assert "Capacity of search: no evidence" in said
     assert "actual" not in config  # The log is older than the metrics.
 

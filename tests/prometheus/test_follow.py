@@ -78,6 +78,17 @@ def test_restarts_and_an_outage_leave_no_gap_and_no_repeat(follow, metrics, brok
     assert in_process("replay", f"kafka://{broker}/{topic}", *fleet).stdout == direct.stdout != ""
 
 
+def test_once_catches_up_after_steps_that_it_had_not_seen(follow, metrics, broker, monkeypatch):
+    follow(topic := unique(), 0, 5)
+
+    async def before_the_commit_was_visible(_):
+        return None, False
+
+    monkeypatch.setattr(sums_topic.SumsTopic, "open", before_the_commit_was_visible)
+    follow(topic, 0, 9)
+    assert seconds(broker, topic) == [metrics.start + 60 * minute for minute in range(1, 10)]
+
+
 def test_init_knows_that_its_records_are_sums(follow, broker, tmp_path):
     follow(topic := unique(), 10, 20)
     said = in_process("init", f"kafka://{broker}/{topic}", "--out", tmp_path / "a.toml").stdout

@@ -45,7 +45,8 @@ def test_two_commands_give_a_report(first, second, metrics, broker, tmp_path, mo
     assert re.search(r"^ *Rejected +0$", shown, re.M) and re.search(r"^ *chat +[1-9]", shown, re.M)
     assert ("recorded" in shown) == (not records)
     for text in (shown, page):
-        assert "tokens" in text and "These results rest on guesses: " in text
+        assert ("work" if records else "tokens") in text
+        assert "These results rest on guesses: " in text
 
 
 def test_no_other_page_has_a_first_step_that_is_not_run():

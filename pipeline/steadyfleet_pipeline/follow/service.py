@@ -56,7 +56,8 @@ class Follower:
         while True:
             try:
                 end = settled_until(self._options)
-                self._catch_up(end)
+                while not self._catch_up(end):
+                    log.info(f"another `follow` has written to {self._topic}. Going on after it.")
             except (Failure, KafkaError, OSError) as error:
                 failure = error if isinstance(error, Failure) else self._connection.failure(error)
                 if once or not self._is_worth_retrying(error):
@@ -86,7 +87,8 @@ class Follower:
             return self._has_answered
         return isinstance(error, Unavailable | Unreachable) or is_transient(error)
 
-    def _catch_up(self, end: int) -> None:
+    def _catch_up(self, end: int) -> bool:
+        """Write the steps up to `end`. False if the topic had gone on without us."""
         if self._asked_until is None:
             self._asked_until = self._starting_point()
         start = max(self._asked_until, self._last.time if self._last else 0)
@@ -94,13 +96,13 @@ class Follower:
         for steps in _in_transactions(self._query.steps(times, self._last)):
             self._last = asyncio.run(self._sums.append(steps, self._last))
             if self._last is not steps[-1]:
-                log.info(f"another `follow` has written to {self._topic}. Going on after it.")
-                return
+                return False
             if len(steps) > 1:
                 log.info(f"wrote the sums from {iso(steps[0].time)} to {iso(steps[-1].time)}.")
             self._warn_of_held(steps)
         self._has_answered |= bool(times)
         self._asked_until = max(self._asked_until, end - ASK_AGAIN_MS)
+        return True
 
     def _starting_point(self) -> int:
         self._last, has_expired = asyncio.run(self._sums.open())

@@ -11,7 +11,7 @@ from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.init import model_servers
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.model_servers import Servers
-from steadyfleet_pipeline.init.traffic import MINUTE_MS, Traffic
+from steadyfleet_pipeline.init.traffic import MINUTE_MS, WORK, Traffic
 from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import figure, listed
@@ -74,7 +74,7 @@ def survey_server(draft: Draft, url: str, progress: Progress | None) -> Traffic:
 
 def measure_capacities(draft: Draft, url: str, traffic: Traffic) -> None:
     """Take the capacities from the model servers' metrics, for requests from somewhere else."""
-    if traffic.unit not in ("tokens", model_servers.WORK):
+    if traffic.unit not in ("tokens", WORK):
         raise Failure("--vllm measures tokens, but the requests have none. Give --weight-field.")
     server, times = _server_and_times(draft, url)
     if not (servers := _model_servers(server, times)):

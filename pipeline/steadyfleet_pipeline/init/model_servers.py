@@ -14,7 +14,7 @@ import numpy as np
 from steadyfleet.internal import rule_of
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.pool import as_rate
-from steadyfleet_pipeline.init.traffic import Traffic
+from steadyfleet_pipeline.init.traffic import WORK, Traffic
 from steadyfleet_pipeline.output.text import figure, listed
 from steadyfleet_pipeline.prometheus import queries
 from steadyfleet_pipeline.prometheus.client import Prometheus, Series
@@ -25,7 +25,6 @@ from steadyfleet_pipeline.prometheus.work import work_per_token
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.fleets import fleet_settings, node_aliases
 
-WORK = "units of work"
 MIN_MINUTES = 5
 """A median of fewer windows with a queue is not trusted."""
 
@@ -49,7 +48,7 @@ def estimate(
     full = map("({} and ({}))".format, served, map(queries.always_waiting, servers))
     factors: dict[tuple[str, int], float] = {}
     for found in servers if traffic.unit == WORK else ():
-        factors |= work_per_token(server, found, times, getattr(traffic, "has_cached", False))
+        factors |= work_per_token(server, found, times, traffic.has_cached)
     saturated, busiest = (
         _by_node(draft, server.series(query, times), factors)
         for query in (f"avg by ({label}) ({_any(full)})", f"max by ({label}) ({_any(served)})")
