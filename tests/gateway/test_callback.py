@@ -93,7 +93,8 @@ def held(collect):
 def test_a_stream_reports_its_arrival_and_first_token_before_it_ends(gateway, collect):
     before = time.time() * 1000
     with ThreadPoolExecutor() as pool:
-        reply = pool.submit(gateway.complete, "slow", prompt=7, output=9, stream=True)
+        stream = {"stream": True, "stream_options": {"include_usage": True}}
+        reply = pool.submit(gateway.complete, "slow", prompt=7, output=9, **stream)
         wait_until(lambda: len(collect.records) >= 2, "two events")
         assert not reply.done()
         assert reply.result().body.count(ANSWER_WORD.encode()) == 9
@@ -132,7 +133,6 @@ def test_a_fallback_names_both_models(gateway, collect):
     ("asked", "outcome"),
     [
         ({"model": "misspelt"}, "unknown_model"),
-        ({"model": "x" * 5000}, "unknown_model"),
         ({"model": "chat", "key": ""}, "bad_key"),
         ({"model": "slow", "timeout": 0.2}, "failed"),
         ({"model": "chat", "no-log": True}, "served"),

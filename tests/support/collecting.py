@@ -147,7 +147,14 @@ class CollectInMemory(contextlib.AbstractContextManager):
         self._finish(web.TCPSite(self._runner, HOST, self._port).start())
 
     def stop(self):
-        self._finish(self._runner.cleanup())
+        async def close():
+            await self._runner.cleanup()
+            others = asyncio.all_tasks() - {asyncio.current_task()}
+            for task in others:
+                task.cancel()
+            await asyncio.gather(*others, return_exceptions=True)
+
+        self._finish(close())
 
     @contextlib.contextmanager
     def frozen(self):
