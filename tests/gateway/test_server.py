@@ -73,7 +73,7 @@ def test_every_form_that_python_writes_gives_the_same_records(collect, form, odd
 
 def test_plain_records_get_ids_by_which_a_resent_batch_counts_once(collect):
     at = "2026-01-05T08:00:00Z"
-    batch = [{"node": "eu", "time": at, "weight": 3, "prompt": PROMPT_WORD}] * 2
+    batch = [{"node": "eu", "time": at, "weight": "3", "prompt": PROMPT_WORD}] * 2
     for body in (batch, batch, {"node": "us", "id": 7}, {"node": "us"}):
         assert post(collect, body).status == 200
     first, second, again, _, named, unnamed = collect.records
@@ -87,6 +87,7 @@ def test_a_bad_item_is_counted_and_costs_the_batch_nothing(collect):
     bad += [{"node": "eu", "weight": -1}, {"steadyfleet": 2}, {"node": {"a": PROMPT_WORD}}]
     answer = json.loads(post(collect, [*bad, litellm_event()]).body)
     assert (answer["accepted"], sum(answer["rejected"].values())) == (1, len(bad))
+    assert answer["rejected"]["bad_weight"] == answer["rejected"]["bad_time"] == 1
     assert post(collect, bad).status == 400
     assert len(collect.records) == 1
     page = ask(f"{collect.url}/metrics").body.decode()

@@ -14,6 +14,7 @@ from steadyfleet_pipeline.reading.gateway import KEYS, MARKS, VERSION, RequestEv
 from steadyfleet_pipeline.reading.records import otlp
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.hints import FormatHint
+from steadyfleet_pipeline.reading.values.numbers import plain_number
 from steadyfleet_pipeline.reading.values.times import time_ms
 
 MAX_EVENTS = 50_000
@@ -122,6 +123,9 @@ def _plain_request(record: Mapping[str, Any]) -> RequestEvent | None:
     node, time, weight, id_ = map(record.get, ("node", "time", "weight", "id"))
     if node is None:
         return None
+    amount = 1.0 if weight is None else plain_number(weight)
+    if not amount >= 0:
+        raise Unusable("bad_weight", "the weight is not a number of 0 or more.")
     return event_of(
         {
             "steadyfleet": VERSION,
@@ -129,6 +133,6 @@ def _plain_request(record: Mapping[str, Any]) -> RequestEvent | None:
             "outcome": "served",
             "model": str(node) if type(node) is int else node,
             "ended": None if time is None else time_ms(time, None, UTC, FormatHint()),
-            "weight": 1 if weight is None else weight,
+            "weight": amount,
         }
     )
