@@ -10,7 +10,7 @@ from datetime import datetime
 
 import pytest
 
-from support.command import steadyfleet
+from support.command import in_process, steadyfleet
 from support.traces import trace
 
 COVERAGE = ["--servers", 1, "--cost", "coverage", "--alpha", 1, "--beta", 3, "--placement", "us=1"]
@@ -77,8 +77,8 @@ def test_a_name_cannot_drive_the_terminal():
 
 def test_a_failed_replay_leaves_files_alone(tmp_path):
     (moves := tmp_path / "moves").write_text("earlier")
-    steadyfleet("replay", tmp_path / "absent", "--servers=1", "--moves", moves, status=1)
-    steadyfleet("replay", moves, "--servers=1", "--moves", moves, status=2)
+    in_process("replay", tmp_path / "absent", "--servers=1", "--moves", moves, status=1)
+    in_process("replay", moves, "--servers=1", "--moves", moves, status=2)
     assert moves.read_text() == "earlier"
 
 
@@ -93,20 +93,25 @@ def test_an_own_cost_is_imported_from_the_working_folder(tmp_path):
         assert message in steadyfleet("replay", *words, cost, cwd=tmp_path, status=2).stderr
 
 
-def test_several_fleets_get_a_summary_each_and_one_can_be_chosen():
-    stdin = lines("a", "b", team="red") + lines("c", team="blue")
-    words = ["replay", "-", "--servers=2", "--fleet-field=team", "--json"]
-    results = [json.loads(line) for line in steadyfleet(*words, stdin=stdin).stdout.splitlines()]
+def test_several_fleets_get_a_summary_each_and_one_can_be_chosen(tmp_path):
+    (log := tmp_path / "log").write_text(lines("a", "b", team="red") + lines("c", team="blue"))
+    words = ["replay", log, "--servers=2", "--fleet-field=team", "--json"]
+    results = [json.loads(line) for line in in_process(*words).stdout.splitlines()]
     assert [(each["fleet"], each["requests"]) for each in results] == [("blue", 1), ("red", 2)]
-    assert json.loads(steadyfleet(*words, "--fleet=red", stdin=stdin).stdout) == results[1]
+    assert json.loads(in_process(*words, "--fleet=red").stdout) == results[1]
 
 
-def test_a_lone_absurd_time_is_set_aside():
+def test_a_lone_absurd_time_is_set_aside(tmp_path):
+    def replayed(text):
+        (log := tmp_path / "log").write_text(text)
+        return json.loads(
+            in_process("replay", log, "--servers=4", "--capacity=1/1m", "--json").stdout
+        )
+
     honest = "".join(lines("ab"[i % 3 == 0], time=f"2026-01-05T08:{i:02}:00Z") for i in range(60))
-    words = ["-", "--servers=4", "--capacity=1/1m"]
-    expected = summary(*words, stdin=honest)
+    expected = replayed(honest)
     for absurd in ("2099-01-01T00:00:00Z", "1980-01-01T00:00:00Z"):
-        result = summary(*words, stdin=lines("c", time=absurd) + honest)
+        result = replayed(lines("c", time=absurd) + honest)
         assert result == expected | {"rejected": 1, "rejections": {"absurd_time": 1}}
 
 

@@ -175,13 +175,11 @@ def _document(path: str) -> dict[str, Any]:
         document = _table(yaml.safe_load(text))
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
-        hint = "indentation, quotes and colons"
-        if re.search("[\t\xa0“”‘’]", text):
-            hint = "tabs, no-break spaces and curly quotes, which YAML does not take for its own"
+        hint = "Check its indentation, quotes and colons."
+        if re.search("[\t\xa0“”‘’]|```", text):
+            hint = "Retype its tabs, no-break spaces and curly quotes, and remove any ``` line."
         where = f" line {mark.line + 1}" if mark else ""
-        raise Failure(
-            f"{plain(path)}{where}: not one valid YAML document. Check its {hint}."
-        ) from None
+        raise Failure(f"{plain(path)}{where}: not one valid YAML document. {hint}") from None
     return _table(document.get("proxy_config")) or document  # The values of LiteLLM's Helm chart.
 
 

@@ -17,6 +17,7 @@ from msgspec import Meta, Struct
 from steadyfleet.internal import MAX_NAME, MAX_WEIGHT
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.hints import FormatHint
+from steadyfleet_pipeline.reading.values.names import CONTROL
 from steadyfleet_pipeline.reading.values.times import LATEST_MS, SMALL_TIMES_MS, time_ms
 
 VERSION = 1
@@ -350,9 +351,7 @@ def _time(value: object) -> int | None:
 
 
 def _is_name(text: str) -> bool:
-    return 0 < len(text) <= MAX_NAME and (
-        text.isprintable() or " ".join(text.split()).isprintable()
-    )
+    return 0 < len(text) <= MAX_NAME and (text.isprintable() or not CONTROL.search(text))
 
 
 def _digest(text: str, size: int) -> str:

@@ -18,7 +18,7 @@ MAX_REMEMBERED = 1 << 17
 FILTERED = Unusable("", "")
 """Marks a record that a filter leaves out. It counts as skipped, not as rejected."""
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class NameReader:
@@ -96,7 +96,7 @@ class NameReader:
                 f"the name has {len(name):,} characters, over {MAX_NAME:,}.{advice}",
                 name,
             )
-        if _CONTROL.search(name):
+        if CONTROL.search(name):
             raise Unusable(self._reason, "the name holds a control character.", name)
         return name
 
