@@ -116,6 +116,12 @@ def test_beside_a_log_and_the_users_own_nodes():
     assert said.splitlines()[-1].startswith("  steadyfleet replay log --config")
 
 
+def test_the_callback_is_not_added_to_another_source_of_demand():
+    _, config = init(saved(CONFIG), "--config", saved('prometheus = "http://127.0.0.1:9"', "own"))
+    assert config["nodes"] == NODES and "listen" not in config
+    assert not Path("gateway/steadyfleet_callback.py").exists()
+
+
 def test_a_changed_callback_is_replaced_only_when_asked():
     init(saved(CONFIG.replace("prometheus", "[steadyfleet_callback.handler]")))
     assert "already names it" in init("gateway/config.yaml", "--out", "second.toml")[0]

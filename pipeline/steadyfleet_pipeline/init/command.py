@@ -52,8 +52,9 @@ def init(args: argparse.Namespace) -> None:
         if args.vllm:
             measure_capacities(draft, args.vllm, traffic)
     assume_pool(draft, traffic)
-    # The callback's records can share a topic only with events that need no field to be named.
-    gateway = None if "node-field" in draft or "time-field" in draft else gateway
+    # The callback's records cannot share a topic with sums, or with events whose fields are named.
+    if any(key in draft for key in ("prometheus", "node-field", "time-field")):
+        gateway = None
     if gateway:
         draft.set("listen", litellm.LISTEN, "Where `up` takes the events of LiteLLM's callback.")
     FleetDefinitions.from_config(draft.config())  # The next command must not refuse the file.
