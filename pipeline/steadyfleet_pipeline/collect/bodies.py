@@ -7,7 +7,7 @@ from aiohttp import web
 from steadyfleet_pipeline.reading.records.posted import too_large
 
 READ_SECONDS = 30
-SHARED_BYTES = 16 << 20
+SHARED_BYTES = 8 << 20
 """While the bodies being read hold more than this, only the oldest and the small ones go on."""
 SMALL_BYTES = 256 << 10
 _PAUSE_SECONDS = 0.01

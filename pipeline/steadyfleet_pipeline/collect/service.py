@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 IDLE_SECONDS = 120
 """How long a connection may stay open between requests."""
+BUFFER_BYTES = 32 << 10
+"""aiohttp stops reading a connection at twice this much. Each waiting sender fills its buffer."""
 
 
 async def run(config: Config) -> None:
@@ -39,6 +41,7 @@ async def run(config: Config) -> None:
         Server(sink, readiness, config.read(CollectOptions)).application(),
         access_log=None,
         keepalive_timeout=IDLE_SECONDS,
+        read_bufsize=BUFFER_BYTES,
         shutdown_timeout=WRITE_SECONDS,
     )
     await runner.setup()
