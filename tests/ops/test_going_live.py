@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 
+import pytest
 import yaml
 
 from steadyfleet_pipeline.demo import traffic
@@ -64,6 +65,7 @@ def scrape(start, folder, *targets):
     return address
 
 
+@pytest.mark.slow
 def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start, tmp_path):
     program("prometheus")
     worker = f"{HOST}:{free_port()}"

@@ -192,7 +192,7 @@ def test_one_apply_serves_all_the_fleets_of_a_config_file(broker, workers, tmp_p
     for fleet in ("h2", "l4"):
         worker.counted(100, fleet)
     done = steadyfleet("apply", "--config", config, "--once", "--poll", "100ms")
-    assert "fleet h2: llama-b: scaled from 0 to 1" in done.stderr
+    assert "fleet h2: llama-b: scaled from 0 to 2" in done.stderr
     reports = [json.loads((tmp_path / fleet).read_text())["nodes"] for fleet in ("h2", "l4")]
     assert reports == [{"llama-a": 0, "llama-b": 2}, {"embed": 2, "rank": 0}]
     assert "servers of l4 again" in steadyfleet("apply", "--config", config, "--release").stdout

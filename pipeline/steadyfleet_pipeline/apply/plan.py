@@ -31,7 +31,7 @@ def plan(
     used: Counter[int] = Counter()  # Units under way, by the size of their servers.
     for each in workloads:
         used[goal.size_of(each.node)] += goal.size_of(each.node) * _budget_used(goal, each)
-    free = goal.servers - goal.units((w.node, w.occupied + w.reserved) for w in workloads)
+    free = goal.servers - goal.units((each.node, each.occupied) for each in workloads)
     movable = [each for each in workloads if not each.on_hold and not each.call_open]
     steps = []
     coming = _servers_to_come(goal, workloads, packing)
@@ -51,11 +51,10 @@ def plan(
         first, size = int(each.node in woken_now), goal.size_of(each.node)
         # One large server can use the whole budget. Smaller ones need not leave units idle for it.
         budget = max_moves - sum(units for other, units in used.items() if other <= size)
-        room = each.reserved + max(0, free) // size
-        count = max(0, min(startable[each.node] - first, room, _begun(budget, size)))
+        count = max(0, min(startable[each.node] - first, free // size, _begun(budget, size)))
         if first + count:
             steps.append(ScaleStep(each, each.requested + first + count))
-            free -= max(0, count - each.reserved) * size
+            free -= count * size
             used[size] += count * size
 
     budget = max(0, max_moves - used.total())

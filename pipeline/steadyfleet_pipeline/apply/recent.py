@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
+MIN_GAP_S = 2.0
+"""Longer than the pause between two rounds while something is being confirmed."""
 
 
 class Recent(Generic[T]):
@@ -22,6 +24,11 @@ class Recent(Generic[T]):
         while self._replaced and now - self._replaced[0][0] >= self._seconds:
             self._replaced.popleft()
         return [*(each for _, each in self._replaced), value]
+
+
+def is_gap(seconds: float, confirm: float) -> bool:
+    """Whether answers this far apart say nothing of the time between them, as after a freeze."""
+    return seconds >= max(confirm, MIN_GAP_S)
 
 
 def lasting(present: int, recent: Sequence[int]) -> int:

@@ -15,7 +15,7 @@ from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.packing.layout import Layout
 from steadyfleet_pipeline.apply.packing.pack import pack
 from steadyfleet_pipeline.apply.planner import Planner
-from steadyfleet_pipeline.apply.recent import Recent, lasting
+from steadyfleet_pipeline.apply.recent import Recent, is_gap, lasting
 from steadyfleet_pipeline.apply.reports import Report, Reporter
 from steadyfleet_pipeline.apply.result import ApplyState, RoundResult
 from steadyfleet_pipeline.apply.targets.base import (
@@ -57,6 +57,7 @@ class Reconciler:
         self._planner, self._drift = Planner(max_moves, timeout), DriftDetector()
         self._term: Term | None = None
         self._pools: Recent[int] | None = None
+        self._pool_seen_at = clock()
         self._pauses = 0
         self._calls: dict[asyncio.Task[None], ScaleStep] = {}
         self._reporter = Reporter(source, schedule_timeout, on_change, clock)
@@ -78,6 +79,8 @@ class Reconciler:
         term = None if self._dry_run else self._lock.term
         if term and term is not self._term and self._source.desired:
             await self._take_over(term, self._source.desired)
+        if is_gap(self._clock() - self._pool_seen_at, self._confirm):
+            self._pools = None
         checked = self._source.desired.goal if self._source.desired else NO_GOAL
         try:
             observation = await self._target.observe(checked)
@@ -188,13 +191,17 @@ class Reconciler:
         goal, known, errors = desired.goal, desired.restricted or frozenset(), self._reporter.errors
         if (pool := observation.pool) is not None:
             self._pools = self._pools or Recent(self._confirm, goal.servers)
-            confirmed = lasting(goal.servers, self._pools.update(pool, self._clock()))
+            self._pool_seen_at = self._clock()
+            confirmed = lasting(goal.servers, self._pools.update(pool, self._pool_seen_at))
             survivors = adoption.survivors(goal, observation.workloads, confirmed)
             self._reporter.pool(confirmed, desired, survivors)
             if pool < goal.servers or self._reporter.is_sending(Report.POOL):
-                state = ApplyState.BLOCKED if Report.POOL in errors else ApplyState.WAITING
-                reason = errors.get(Report.POOL, f"confirming a pool of {pool} units.")
-                return RoundResult(state, reason, goal, observation.workloads, active=True)
+                if error := errors.get(Report.POOL):
+                    return RoundResult(ApplyState.BLOCKED, error, goal, observation.workloads)
+                reason = f"confirming a pool of {pool} units."
+                return RoundResult(
+                    ApplyState.WAITING, reason, goal, observation.workloads, active=True
+                )
         nodes = frozenset(each.node for each in observation.workloads)
         pool_is_known = pool in (None, desired.pool)
         if nodes != known and pool_is_known:

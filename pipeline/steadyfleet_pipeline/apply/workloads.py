@@ -63,8 +63,6 @@ class Workload:
     """`requested` is only assumed, so it must be sent to the target again."""
     disputed: bool = False
     """The target's answers leave it out, or give a count that is not yet believed."""
-    reserved: int = 0
-    """Servers beyond `occupied` that a call of unknown outcome may still start."""
     least: int = 0
     """It must not be scaled down below this now, as when a disruption budget forbids it."""
     late: int = 0

@@ -31,16 +31,16 @@ class HookCount:
         """Set until answers show `requested`. From this time on, the call must be made again."""
         self._kept_until = now + confirm if note.moving else now
         """Until then, a low answer may be from before the count was raised."""
-        self._call = _OpenCall(note.call, now + note.call_seconds, note.traceable)
-        self._has_call = bool(note.call_seconds)
+        call = _OpenCall(note.call, now + note.call_seconds, note.traceable)
+        self._call = call if note.call_seconds else None
         self._is_calling = False
         self._answer: int | None = note.requested
         self._answer_since, self._is_first_answer = now, True
 
-    def see(self, count: NodeCount | None, now: float) -> None:
+    def see(self, count: NodeCount | None, now: float, after_gap: bool) -> None:
         """Take an answer, which is None if it leaves the node out."""
         answer = count.servers if count else None
-        repeats = answer == self._answer and not self._is_first_answer
+        repeats = answer == self._answer and not (self._is_first_answer or (after_gap and count))
         if not repeats:
             self._answer, self._answer_since, self._is_first_answer = answer, now, False
         if count is None:
@@ -54,9 +54,12 @@ class HookCount:
         if count.servers == self.requested == self.occupied:
             self.resend_at = None
         if self.answered_for(now) >= self._confirm:
-            if self._call.traceable and self._call.servers == count.servers:
-                self._has_call = False
-            if self.resend_at is None:  # Another program has set the count, or a server has died.
+            if self._shows_call:
+                self._call = None
+            # Another program has set the count, or a server has died. An open call may undo that.
+            if self.resend_at is None and self._call:
+                self.resend_at = None if count.servers == self.requested else now
+            elif self.resend_at is None:
                 self.requested = self.occupied = count.servers
 
     def answered_for(self, now: float) -> float:
@@ -74,14 +77,21 @@ class HookCount:
 
     @property
     def _is_disputed(self) -> bool:
-        """Whether a call is being traced, or the answers give a count that we did not ask for."""
-        if self._has_call and self._call.traceable and self._answer == self._call.servers:
-            return True
+        """Whether the answers give a count that no call of ours is known to have set."""
         is_at_rest = self.resend_at is None and not self._is_calling
-        return is_at_rest and self._answer not in (None, self.requested)
+        return self._shows_call or (is_at_rest and self._answer not in (None, self.requested))
+
+    @property
+    def _shows_call(self) -> bool:
+        return bool(self._call and self._call.traceable and self._call.servers == self._answer)
 
     def call_started(self) -> None:
-        self._is_calling, self._call.traceable = True, False
+        self._is_calling = True
+        if self._call:
+            self._call.traceable = False
+
+    def call_ended(self) -> None:
+        self._is_calling, self._is_first_answer = False, True
 
     def call_succeeded(self, step: ScaleStep, now: float, resend_at: float | None) -> None:
         """With no `resend_at`, no answer will come, and the call is taken to be carried out."""
@@ -93,28 +103,25 @@ class HookCount:
             self._kept_until = now + self._confirm
 
     def call_failed(self, step: ScaleStep, now: float, seconds: float) -> None:
-        """The call may have acted, or may do so within `seconds`."""
-        self._call, self._has_call = self._with_call(step, now + seconds), True
-        self.requested, self.resend_at = min(self.requested, step.servers), now
+        """The call may have acted, or may do so within `seconds`.
 
-    def call_ended(self) -> None:
-        self._is_calling, self._is_first_answer = False, True
+        So it counts as made, and is repeated. Any lower count could stop what it has started.
+        """
+        self._call = self._with_call(step, now + seconds)
+        self.call_succeeded(step, now, resend_at=now)
 
     def _with_call(self, step: ScaleStep, until: float) -> _OpenCall:
-        if self._has_call:
-            earlier = self._call
+        if earlier := self._call:
             return _OpenCall(max(earlier.servers, step.servers), max(earlier.until, until), False)
         was_at_rest = step.workload.occupied == step.workload.requested
         return _OpenCall(step.servers, until, was_at_rest and bool(step.change))
 
     def workload(self, node: str, now: float) -> Workload:
-        if self._has_call and now >= self._call.until:
-            # It may have acted at the last moment. Only answers or a new call can tell.
-            self._has_call, self._is_first_answer = False, True
-            if self._call.servers != self.requested:
-                self.occupied, self.resend_at = max(self.occupied, self._call.servers), now
-                self._kept_until = now + self._confirm
-        called = self._call.servers if self._has_call else 0
+        if self._call and now >= self._call.until:
+            # It may have acted at the last moment, which answers do not show yet.
+            self._kept_until = now + self._confirm
+            self.resend_at = self.resend_at if self._call.servers == self.requested else now
+            self._call = None
         return Workload(
             node,
             self.name,
@@ -123,9 +130,8 @@ class HookCount:
             ready=min(self._ready, self.requested),
             unconfirmed=self.resend_at is not None and now >= self.resend_at,
             disputed=self.is_left_out or self._is_disputed,
-            reserved=max(0, called - self.requested),
             # To stop these would free nothing, since the call could start them again.
-            least=min(called, self.requested),
+            least=min(self._call.servers, self.requested) if self._call else 0,
         )
 
     def note(self, step: ScaleStep | None, now: float, seconds: float) -> NodeNote:
@@ -134,9 +140,8 @@ class HookCount:
         if step:
             requested, call = step.servers, self._with_call(step, now + seconds)
             occupied = max(occupied, step.workload.occupied + step.change)
-        elif not self._has_call:
-            return NodeNote(
-                requested, occupied, self.resend_at is not None or now < self._kept_until
-            )
+        if call is None:
+            moving = self.resend_at is not None or now < self._kept_until
+            return NodeNote(requested, occupied, moving)
         left = max(1, math.ceil(call.until - now))
         return NodeNote(requested, occupied, True, call.servers, left, call.traceable)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from steadyfleet_pipeline.apply.handover import NodeNote, Note
+from steadyfleet_pipeline.apply.recent import is_gap
 from steadyfleet_pipeline.apply.targets.base import (
     CallFailed,
     CallNotMade,
@@ -43,6 +44,7 @@ class Hook:
         self._fleet, self._names, self._call, self._timeout = fleet, names, call, timeout
         self._observer, self._confirm, self._owns, self._clock = observer, confirm, owns, clock
         self._counts: dict[str, HookCount] = {}
+        self._answered_at = clock()
         self._new: set[str] = set()
         """Nodes that have not been in the answers for long enough to be believed."""
         self._guessed: set[str] = set()
@@ -72,6 +74,7 @@ class Hook:
 
     async def observe(self, goal: PlacementGoal) -> Observation:
         listed = _by_node(self._names, goal, "--node")
+        after_gap = is_gap(self._clock() - self._answered_at, self._confirm)
         pool, answer = await self._ask(self._observer, goal) if self._observer else (None, {})
         # The aliases may have changed since the last round.
         self._counts = {goal.node_named(each.name): each for each in self._counts.values()}
@@ -79,7 +82,7 @@ class Hook:
             self._counts = {node: each for node, each in self._counts.items() if node in listed}
             answer = {node: each for node, each in answer.items() if node in listed}
         if self._observer:
-            self._take_answer(answer)
+            self._take_answer(answer, after_gap)
         else:
             self._guessed |= listed.keys() - self._counts.keys()
             for node in self._guessed & listed.keys():
@@ -113,22 +116,22 @@ class Hook:
         by_node = _by_node(names, goal, "--observe")
         return pool, {node: (name, counts[name]) for node, name in by_node.items()}
 
-    def _take_answer(self, answer: Mapping[str, tuple[str, NodeCount]]) -> None:
+    def _take_answer(self, answer: Mapping[str, tuple[str, NodeCount]], after_gap: bool) -> None:
         now, is_first = self._clock(), not self._counts
+        self._answered_at = now
         for node, (name, count) in answer.items():
             if node not in self._counts:
                 self._counts[node] = self._count(name, NodeNote(count.servers, count.servers))
                 if count.servers and not is_first:
                     self._new.add(node)
         for node, each in list(self._counts.items()):
-            each.see(answer[node][1] if node in answer else None, now)
+            each.see(answer[node][1] if node in answer else None, now, after_gap)
             if not each.is_left_out:
                 if each.answered_for(now) >= self._confirm:
                     self._new.discard(node)
                 continue
             patience = self._timeout + self._confirm if each.occupied else self._confirm
-            is_empty = not each.requested and not each.workload(node, now).reserved
-            if node in self._new or (is_empty and each.answered_for(now) >= patience):
+            if node in self._new or (not each.requested and each.answered_for(now) >= patience):
                 del self._counts[node]
         self._new &= self._counts.keys()
 
