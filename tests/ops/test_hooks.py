@@ -14,7 +14,12 @@ from steadyfleet_pipeline.apply import handover, moves
 from steadyfleet_pipeline.apply.handover import NodeNote
 from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.reconciler import Reconciler
-from steadyfleet_pipeline.apply.targets.base import CallDeferred, CallFailed, SetupProblem
+from steadyfleet_pipeline.apply.targets.base import (
+    CallDeferred,
+    CallFailed,
+    CallUnanswered,
+    SetupProblem,
+)
 from steadyfleet_pipeline.apply.targets.calls import MAX_ANSWER_BYTES, ProgramCall, UrlCall
 from steadyfleet_pipeline.apply.targets.hooks import Hook
 from steadyfleet_pipeline.apply.targets.retry_after import requested_wait
@@ -223,6 +228,26 @@ async def test_a_hung_webhook_call_does_not_block_other_nodes(scaler, monkeypatc
     assert scaler.counts == {"a": 2, "b": 2}
 
 
+async def test_a_call_that_was_given_up_keeps_its_servers_since_it_may_still_act(scaler):
+    scaler.counts, scaler.hung, now = {"a": 0, "b": 0}, {"a"}, [0.0]
+    hook = Hook("default", [], scaler.url, 0.5, scaler.url, confirm=600)
+    source = FakeFleet(2, {})
+    reconciler = Reconciler(source, hook, max_moves=9, timeout=600, clock=lambda: now[0])
+    await run_until(reconciler, is_idle)
+    source.place(a=2)
+    source.wake("a")
+    await run_until(reconciler, lambda result: result.counts.get("failures"))
+    source.place(b=2)
+    for _ in range(20):
+        now[0] += 1
+        await reconciler.run_round()
+        await asyncio.sleep(0.01)
+    scaler.released.set()
+    await run_until(reconciler, lambda _: scaler.counts["a"])
+    assert scaler.counts["a"] + scaler.counts["b"] == 2
+    await reconciler.close()
+
+
 async def test_a_webhooks_retry_after_holds_back_the_calls_for_all_nodes(scaler, caplog):
     scaler.answers = [web.Response(status=429, text="Slow down.", headers={"Retry-After": "120"})]
     source = FakeFleet(2, {"us": 1, "eu": 1}, live_with=["us", "eu"])
@@ -308,7 +333,7 @@ async def test_a_command_that_hangs_is_ended_with_its_children(tmp_path):
             return True
 
     wait_until(ended)
-    with pytest.raises(CallFailed, match=r"did not end in 0\.1 s"):
+    with pytest.raises(CallUnanswered, match=r"did not end in 0\.1 s"):
         await python("import time; time.sleep(100)")({}, None, 0.1)
 
 

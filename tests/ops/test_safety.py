@@ -9,6 +9,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from steadyfleet_pipeline.apply.handover import NodeNote
+from steadyfleet_pipeline.apply.lock import GroupLock
+from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.kafka.embedded import HOST
 from support.command import COMMAND, in_process
 from support.kafka import create_topic, produce, unique, wait_until
@@ -152,10 +155,6 @@ def test_one_of_two_acts_and_the_other_takes_over_from_a_frozen_one_and_knows_it
 async def test_a_holder_that_loses_its_connection_stops_before_the_other_begins(
     broker, monkeypatch
 ):
-    from steadyfleet_pipeline.apply.handover import NodeNote
-    from steadyfleet_pipeline.apply.lock import GroupLock
-    from steadyfleet_pipeline.kafka.connection import Connection
-
     async def until(condition):
         async with asyncio.timeout(60):
             while not condition():
