@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from steadyfleet._arrays import Bools, Floats, Ints
+from steadyfleet._arrays import Floats, Ints
 from steadyfleet._limits import MAX_DURATION_MS, MAX_TIME, MAX_WEIGHT, MIN_TIME, NO_TIME
 
 
@@ -19,31 +19,7 @@ class Requests:
     weights: Floats | None = None
     times: Ints | None = None
     """When each was made."""
-    clock: Ints | None = None
-    """The fleet's time at each, which never goes back. It is `times` itself if none is late."""
     durations: Ints | None = None
-
-    def __len__(self) -> int:
-        return len(self.nodes)
-
-    def __getitem__(self, rows: slice | Bools) -> "Requests":
-        columns = (self.weights, self.times, self.clock, self.durations)
-        parts: list[Any] = [None if column is None else column[rows] for column in columns]
-        some = Requests(self.nodes[rows], *parts)
-        if self.times is self.clock:
-            some.clock = some.times
-        return some
-
-
-@dataclass(slots=True)
-class Steps:
-    """Changes to the nodes' counts, in order. Step i adds `weights[i]`, or 1, at `nodes[i]`."""
-
-    nodes: Ints
-    weights: Floats | None
-    times: Ints | None
-    is_record: Bools | None = None
-    """False for the end of a request that came with a duration. None if all are records."""
 
     def __len__(self) -> int:
         return len(self.nodes)

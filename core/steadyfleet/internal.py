@@ -5,8 +5,10 @@ no other non-public module of the core, and `lint-imports` checks that.
 """
 
 from collections.abc import Mapping
+from types import FunctionType
 
 from steadyfleet._arrays import Floats, Ints, padded
+from steadyfleet._engine.demand.models import new_model
 from steadyfleet._fleet import Fleet
 from steadyfleet._limits import (
     MAX_DURATION_MS,
@@ -15,6 +17,7 @@ from steadyfleet._limits import (
     MAX_SIZE,
     MAX_WEIGHT,
     MIN_TIME,
+    NO_CLOCK,
 )
 from steadyfleet._records import Reason
 from steadyfleet._settings.rule import Rule, is_pattern
@@ -41,6 +44,7 @@ from steadyfleet.paper._trace import check_model
 __all__ = [
     "DAY",
     "HOUR",
+    "IS_COMPILED",
     "MAX_DURATION_MS",
     "MAX_NAME",
     "MAX_POLICIES",
@@ -75,6 +79,7 @@ __all__ = [
     "reported_pool",
     "restate",
     "revised",
+    "rewind",
     "rule_in_effect",
     "rule_of",
     "settings_to_try",
@@ -83,23 +88,36 @@ __all__ = [
 ]
 
 
+IS_COMPILED = not isinstance(new_model, FunctionType)
+"""False if the engine runs interpreted, which is far slower."""
+
+
 def clock_of(fleet: Fleet) -> int | None:
-    return fleet._engine.now
+    now = fleet._engine.now
+    return None if now == NO_CLOCK else now
 
 
 def next_change(fleet: Fleet) -> int:
     """The earliest time at which `fleet.advance` can change anything but the clock."""
-    return fleet._next_change()
+    return fleet._engine.next_change()
 
 
 def reported_pool(fleet: Fleet) -> int | None:
     """What `set_pool` was last given, while that still holds."""
-    return fleet._allocator.controls.pool
+    return fleet._engine.controls.pool
 
 
 def rule_in_effect(fleet: Fleet) -> Rule:
     """The rule of the fleet's settings, with a reported pool and the clock that expiries need."""
-    return fleet._allocator.rule
+    return fleet._engine.rule
+
+
+def rewind(fleet: Fleet) -> None:
+    """Forget a clock that was in the future, with the demand, the queues and the stays.
+
+    The placement, the controls and the counts stay. The clock starts with the next request.
+    """
+    fleet._engine.rewind()
 
 
 def restate(fleet: Fleet, placement: Mapping[str, int], moves: Mapping[str, int]) -> None:

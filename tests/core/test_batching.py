@@ -19,7 +19,6 @@ from support.cases import (
 
 COSTS = ["coverage", "latency", "overflow", "shortfall"]
 DEMANDS = ["window:3h", "decay:2h", "seasonal:1d", "auto", "inflight"]
-SHORTCUTS_OF_LARGE_FLEETS = "steadyfleet._placement.allocator._FEW_NODES", 0
 
 
 def own_cost(x, y):
@@ -35,7 +34,7 @@ def one_by_one(settings, names, *columns):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_permanent_demand(seed, monkeypatch):
+def test_permanent_demand(seed):
     rng = np.random.default_rng(seed)
     names = [f"n{i}" for i in rng.permutation(pick(rng, [6, 40, 1500]))]
     case = random_case(rng, [*COSTS, own_cost], names[:5], 30)
@@ -45,7 +44,6 @@ def test_permanent_demand(seed, monkeypatch):
 
     whole = Fleet(settings)
     expected = whole.feed(nodes, weights, names=names)
-    monkeypatch.setattr(*SHORTCUTS_OF_LARGE_FLEETS)
     fleet, moves = feed_in_pieces(rng, settings, names, nodes, weights, pieces=40)
     assert moves == expected
     assert fleet.snapshot() == whole.snapshot()
@@ -54,7 +52,7 @@ def test_permanent_demand(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(50))
-def test_timed_demand(seed, monkeypatch):
+def test_timed_demand(seed):
     rng = np.random.default_rng(seed)
     names = [f"n{i}" for i in rng.permutation(12)]
     settings = build(
@@ -74,7 +72,6 @@ def test_timed_demand(seed, monkeypatch):
 
     whole = Fleet(settings)
     expected = whole.feed(*columns, names=names)
-    monkeypatch.setattr(*SHORTCUTS_OF_LARGE_FLEETS)
     for fleet, moves in (
         feed_in_pieces(rng, settings, names, *columns, ticks=True),
         one_by_one(settings, names, *columns),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from steadyfleet import Fleet, Node, Settings, SettingsError, _admission
+from steadyfleet import Fleet, Node, Settings, SettingsError
 from support.cases import DAY, HOUR, MINUTE, MONDAY, feed_in_pieces, pick, shifting
 
 DEMANDS = ["permanent", "window:3h", "decay:2h", "seasonal:1d", "auto", "inflight"]
@@ -181,7 +181,7 @@ def test_a_forgotten_node_leaves_no_trace_and_the_others_keep_their_demand(deman
 
 @pytest.mark.parametrize("demand", DEMANDS)
 def test_a_flood_of_names_keeps_no_real_node_out(demand, monkeypatch):
-    monkeypatch.setattr(_admission, "MAX_NODES", 32)
+    monkeypatch.setattr("steadyfleet._engine.state.MAX_NODES", 32)
     settings = overflow(3, demand=demand, interval="1h", beta=1, nodes={"named": Node()}).settings
     names = ["old", "real", *(f"junk-{i}" for i in range(300))]
     nodes = np.insert(np.arange(2, 302), [0, *range(150, 300, 5)], [0] + [1] * 30)
@@ -202,7 +202,7 @@ def test_a_flood_of_names_keeps_no_real_node_out(demand, monkeypatch):
 
 
 def test_only_nodes_with_servers_or_settings_fill_a_fleet(monkeypatch):
-    monkeypatch.setattr(_admission, "MAX_NODES", 3)
+    monkeypatch.setattr("steadyfleet._engine.state.MAX_NODES", 3)
     fleet = overflow(2, nodes={"named": Node()})
     fleet.feed(list("abcda"))
     assert (fleet.requests, fleet.summary().rejected) == (3, {"too_many_nodes": 2})

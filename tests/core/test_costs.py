@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
+from steadyfleet._engine.formulas import FORMULAS
 from steadyfleet._settings.conformance import check
-from steadyfleet._settings.costs import FORMULAS
 from support.cases import shifting
 from support.oracle import SIGMA
 
@@ -15,8 +15,9 @@ from support.oracle import SIGMA
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.parametrize(("capacity", "noise"), [(1, 1), (0.3, 1), (4000, 250.0)])
 def test_each_cost_conforms(name, capacity, noise):
+    @np.vectorize
     def cost(x, y):
-        return FORMULAS[name].value(x, y, capacity, noise)
+        return FORMULAS[name].value(int(x), float(y), float(capacity), float(noise))
 
     assert check(name, cost, servers=1000) is None
 
@@ -25,7 +26,7 @@ def test_each_cost_conforms(name, capacity, noise):
 def test_each_cost_is_its_formula(name):
     for x in range(5):
         for y in (0, 0.5, 3, 7, 1e6):
-            value = FORMULAS[name].value(np.array([x]), np.array([float(y)]), 2.5, 1.0)[0]
+            value = FORMULAS[name].value(x, float(y), 2.5, 1.0)
             assert value == pytest.approx(float(SIGMA[name](x, Fraction(y), Fraction(5, 2))))
 
 

@@ -6,8 +6,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from steadyfleet import Fleet, Node, Settings, _engine
-from steadyfleet._demand import inflight
+from steadyfleet import Fleet, Node, Settings
+from steadyfleet._engine.demand import inflight
+from steadyfleet.internal import next_change
 from support.cases import DAY, HOUR, MINUTE, MONDAY, SECOND, build, random_case, shifting, steps
 from support.oracle import Oracle
 
@@ -142,13 +143,15 @@ def test_a_young_fleet_places_each_server_about_once(demand):
 
 
 @pytest.mark.parametrize("demand", [*RATES, "inflight"])
-def test_a_long_silence_takes_few_steps_and_idle_nodes_are_forgotten(demand, monkeypatch):
+def test_a_long_silence_takes_few_steps_and_idle_nodes_are_forgotten(demand):
     fleet = Fleet(Settings(servers=1, demand=demand, nodes={"listed": Node()}))
     fleet.feed(["idle", *["held"] * 99], times=[MONDAY] * 100, durations=[HOUR] * 100)
-    edges, close = [], _engine.Engine._close_slot
-    monkeypatch.setattr(_engine.Engine, "_close_slot", lambda *args: edges.append(close(*args)))
-    fleet.request("new", weight=0, time=MONDAY + 100 * 365 * DAY)
-    assert len(edges) < 300
+    later, events = MONDAY + 100 * 365 * DAY, 0
+    while (time := next_change(fleet)) < later:
+        fleet.advance(time)
+        events += 1
+    fleet.request("new", weight=0, time=later)
+    assert events < 400
     assert fleet.summary().demand == pytest.approx({"held": 0, "listed": 0, "new": 0}, abs=1e-9)
 
 

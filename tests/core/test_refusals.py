@@ -121,9 +121,10 @@ def test_a_rate_needs_times():
 
 def test_core_imports_nothing_that_touches_the_world():
     banned = {"asyncio", "io", "logging", "os", "pathlib", "random", "socket", "sys", "time"}
+    libraries = {"steadyfleet", "numpy", "librt", "mypy_extensions"}
     for path in Path(steadyfleet.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = [getattr(node, "module", None) or alias.name for alias in node.names]
                 for top in {name.partition(".")[0] for name in names}:
-                    assert top in {"numpy", "steadyfleet"} | sys.stdlib_module_names - banned, path
+                    assert top in libraries | sys.stdlib_module_names - banned, path

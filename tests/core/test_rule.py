@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Settings
-from steadyfleet._placement.allocator import Allocator
 from support.cases import build, pick, random_case, random_weights, shifting, steps
 from support.oracle import Oracle, decimal
 
@@ -136,14 +135,6 @@ def test_it_stops_where_nothing_satisfies_the_bound():
     fleet = Fleet(Settings(servers=3, cost="coverage", alpha=2, beta=0))
     assert steps(fleet.feed(["a", "b"] * 5000)) == [(1, None, "a"), (2, None, "b")]
     assert fleet.summary().threshold == fleet.summary().service_cost == 0
-
-
-def test_a_large_reserve_does_not_turn_each_request_into_a_decision(monkeypatch):
-    decisions, improve = [], Allocator.improve
-    monkeypatch.setattr(Allocator, "improve", lambda *a: decisions.append(1) or improve(*a))
-    settings = Settings(servers=10**6, cost="overflow", capacity=4, demand="permanent", beta=10**7)
-    assert Fleet(settings).feed([f"n{i}" for i in range(500)], [100] * 500) == []
-    assert len(decisions) < 5
 
 
 def test_a_resize_keeps_charging_for_the_distance_from_the_start():

@@ -7,9 +7,18 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
-from steadyfleet._placement.bound_precheck import BoundPrecheck
 from steadyfleet.internal import rule_of
-from support.cases import BOUNDS, HOUR, MINUTE, MONDAY, build, feed_in_pieces, pick, shifting
+from support.cases import (
+    BOUNDS,
+    HOUR,
+    MINUTE,
+    MONDAY,
+    build,
+    deciding_always,
+    feed_in_pieces,
+    pick,
+    shifting,
+)
 from support.sized_oracle import SizedOracle
 
 SIZES = [(1, 2, 4, 8), (2, 3, 5, 7), (1, 8), (4, 6, 9)]
@@ -50,9 +59,8 @@ def follow(placement, moves, fleet):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_the_optimum_is_that_of_a_full_table(seed, monkeypatch):
+def test_the_optimum_is_that_of_a_full_table(seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr("steadyfleet._placement.knapsack._FEW_NODES", pick(rng, [0, 64]))
     names = [f"n{i}" for i in range(pick(rng, [3, 6, 14]))]
     case = sized_case(rng, COSTS, names, 50)
     fleet, oracle = Fleet(build(case)), SizedOracle(**case)
@@ -145,7 +153,7 @@ def test_equal_sizes_change_no_move(seed):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_fast_path_batches_and_snapshots_change_no_move(seed, monkeypatch):
+def test_the_shortcut_batches_and_snapshots_change_no_move(seed):
     rng = np.random.default_rng(seed)
     sizes = pick(rng, SIZES)
     nodes = {f"{size}-*": Node(size=size, min=int(rng.random() < 0.1)) for size in sizes}
@@ -155,9 +163,8 @@ def test_the_fast_path_batches_and_snapshots_change_no_move(seed, monkeypatch):
 
     fleet, moves = feed_in_pieces(rng, settings, names, *columns, ticks=True, pieces=4)
     follow(Counter(), moves, fleet)
-    monkeypatch.setattr(BoundPrecheck, "first_unproven", lambda *_: 0)
-    slow = Fleet(settings)
-    assert slow.feed(*columns, names=names) == moves
+    slow, expected = deciding_always(settings, names, *columns)
+    assert moves == expected
     assert slow.summary() == fleet.summary()
 
 

@@ -118,8 +118,8 @@ def test_any_damage_is_refused():
 
 def test_a_newer_version_says_to_upgrade():
     data = stored_fleet("permanent").snapshot()
-    with pytest.raises(SnapshotError, match=r"version 3.*Upgrade"):
-        Fleet.restore(data[:12] + struct.pack("<I", 3) + data[16:])
+    with pytest.raises(SnapshotError, match=r"version 4.*Upgrade"):
+        Fleet.restore(data[:12] + struct.pack("<I", 4) + data[16:])
 
 
 def test_any_name_survives():

@@ -132,7 +132,7 @@ def test_a_pattern_makes_no_node_and_gives_way_to_what_is_more_specific():
         fleet.feed(["ft-1", "ft-2", "chat"], [99] * 3, [MONDAY] * 3)
         assert fleet.placement == {"ft-1": 3, "ft-2": 2, "chat": 1}
         own = rule_of(settings).node("ft-1")
-        assert (own.deadline_ms, own.node_cost.capacity) == (5 * MINUTE, 5)
+        assert (own.deadline_ms, own.planned_capacity) == (5 * MINUTE, 5)
 
 
 def test_the_min_of_a_pattern_holds_from_the_first_request_while_the_pool_lasts():

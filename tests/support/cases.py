@@ -76,5 +76,14 @@ def feed_in_pieces(rng, settings, names, *columns, pieces=12, ticks=False):
     return fleet, moves
 
 
+def deciding_always(settings, names, *columns):
+    """Feed one request at a time, with a full decision after each. Returns the fleet and moves."""
+    fleet, moves = Fleet(settings), []
+    for row in range(len(columns[0])):
+        moves += fleet.feed(*(column[row : row + 1] for column in columns), names=names)
+        moves += fleet.resume()
+    return fleet, moves
+
+
 def steps(moves):
     return [(move.requests, move.source, move.target) for move in moves]

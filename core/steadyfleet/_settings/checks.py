@@ -8,12 +8,12 @@ from fractions import Fraction
 from typing import TypeVar, get_args
 from zoneinfo import ZoneInfo
 
-from steadyfleet._demand import MODELS, Model
 from steadyfleet._limits import MAX_NAME, MAX_SERVERS, MAX_WEIGHT
 from steadyfleet._records import SettingsError
 from steadyfleet._settings import units
-from steadyfleet._settings.conformance import user_formula
-from steadyfleet._settings.costs import FORMULAS, Formula
+from steadyfleet._settings.conformance import own_cost
+from steadyfleet._settings.costs import COSTS, Cost
+from steadyfleet._settings.models import MODELS, Model
 from steadyfleet._settings.rule import Rule, Wake
 
 T = TypeVar("T")
@@ -131,12 +131,12 @@ def capacity(what: str, value: object, model: Model | None, interval: int) -> Fr
     return amount * interval / per if per else amount
 
 
-def formula(what: str, cost: object, servers: int) -> Formula:
+def cost(what: str, cost: object, servers: int) -> Cost:
     if callable(cost):
-        return user_formula(cost, servers)
-    if not isinstance(cost, str) or cost not in FORMULAS:
-        raise SettingsError(f"{what} must be {', '.join(FORMULAS)} or a function, not {cost!r}.")
-    return FORMULAS[cost]
+        return own_cost(cost, servers)
+    if not isinstance(cost, str) or cost not in COSTS:
+        raise SettingsError(f"{what} must be {', '.join(COSTS)} or a function, not {cost!r}.")
+    return COSTS[cost]
 
 
 def bound(

@@ -1,5 +1,6 @@
 """Checking that a cost meets conditions (4) to (7), on which the greedy rule rests."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from steadyfleet._arrays import Floats, Ints
 from steadyfleet._records import SettingsError
-from steadyfleet._settings.costs import Formula
+from steadyfleet._settings.costs import Cost
 
 Vectorised = Callable[[Ints, Floats], Floats]
 
@@ -16,31 +17,45 @@ _LARGEST_DEMAND = 1e9
 _ROUNDING = 2.0**-46
 
 
-def user_formula(function: Callable[[Any, Any], Any], servers: int) -> Formula:
-    """Check a user's σ(x, y), written for arrays or for single numbers, and make it a formula."""
+def own_cost(function: Callable[[Any, Any], Any], servers: int) -> Cost:
+    """Check a user's σ(x, y), which is written for arrays or for single numbers."""
     name = f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', function)}"
-    # In arrays x is a float, since 2**x would wrap around in 64 bits. Alone it is a Python int.
-    apply, kind = function, np.dtype(float)
-    if not _takes_arrays(function):
-        apply, kind = np.vectorize(function, otypes=[np.float64]), np.dtype(int)
+    # For arrays x is a float, since 2**x would wrap around in 64 bits. Alone it is a Python int.
+    takes_arrays = _takes(function, np.array([0.0, 1.0, 2.0]), np.array([3.0, 7.0, 0.0]))
+    takes_scalars = _takes(function, np.float64(1), np.float64(3))
+    on_arrays = function if takes_arrays else np.vectorize(function, otypes=[np.float64])
 
-    def value(x: Any, y: Any, capacity: Any = 0, noise: Any = 1) -> Floats:
-        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
-        x, y = np.broadcast_to(x, shape).flatten(), np.broadcast_to(y, shape).flatten()
+    def call(apply: Callable[[Any, Any], Any], x: Any, y: Any) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                costs = np.broadcast_to(np.asarray(apply(x.astype(kind), y.copy()), float), x.shape)
+                return np.asarray(apply(x, y), float)
         except Exception as error:
             raise SettingsError(f"the cost {name} failed with {error!r}. Mend it.") from error
-        if (bad := np.flatnonzero(~(np.isfinite(costs) & (costs >= 0)))).size:
+
+    def checked(cost: float, x: int, y: float) -> float:
+        if not 0 <= cost < math.inf:
             raise SettingsError(
-                f"the cost {name} is {costs[bad[0]]} at x={x[bad[0]]}, y={y[bad[0]]:.12g}."
+                f"the cost {name} is {cost} at x={x}, y={y:.12g}."
                 " A cost must be finite and at least 0."
             )
-        return costs.reshape(shape).copy()
+        return cost
 
-    check(name, value, servers)
-    return Formula(name, value)
+    def one(x: int, y: float) -> float:
+        if not takes_arrays:
+            return checked(call(function, x, y).item(), x, y)
+        pair = np.array((x, y), float)
+        return checked(call(function, *(pair if takes_scalars else pair[:, None])).item(), x, y)
+
+    def many(x: Ints, y: Floats) -> Floats:
+        x, y = np.broadcast_arrays(x, y)
+        xs, ys = x.astype(float if takes_arrays else int).ravel(), y.flatten()
+        costs = np.broadcast_to(call(on_arrays, xs, ys), xs.shape)
+        first = int((np.isfinite(costs) & (costs >= 0)).argmin())
+        checked(costs.item(first), x.item(first), y.item(first))
+        return costs.reshape(x.shape)
+
+    check(name, many, servers)
+    return Cost(name, function=one)
 
 
 def check(name: str, cost: Vectorised, servers: int) -> None:
@@ -84,11 +99,9 @@ def _grid(top: float) -> Floats:
     return np.union1d(np.arange(min(top, _DENSE) + 1), np.rint(np.geomspace(1, top, _DENSE)))
 
 
-def _takes_arrays(function: Callable[[Any, Any], Any]) -> bool:
-    x, y = np.array([0.0, 1.0, 2.0, 1.0]), np.array([3.0, 7.0, 0.0, 100.0])
+def _takes(function: Callable[[Any, Any], Any], x: Any, y: Any) -> bool:
     try:
         with np.errstate(all="ignore"):
-            together = np.asarray(function(x.copy(), y.copy()), float)
+            return bool(np.asarray(function(x, y), float).shape == x.shape)
     except Exception:
         return False
-    return together.shape == x.shape

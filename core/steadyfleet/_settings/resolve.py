@@ -5,10 +5,10 @@ from datetime import UTC
 from fractions import Fraction
 from typing import Any
 
-from steadyfleet._demand import MODELS, Model
 from steadyfleet._limits import MAX_ALIASES, MAX_NODES, MAX_PATTERNS, MAX_SERVERS, MAX_SIZE
 from steadyfleet._records import SettingsError
 from steadyfleet._settings import checks, units
+from steadyfleet._settings.models import MODELS, Model
 from steadyfleet._settings.rule import DEFAULT_MAX_LAG, NodeRule, Overrides, Rule, is_pattern
 
 _EXPIRE_AFTER = 6 * units.HOUR
@@ -37,7 +37,7 @@ def resolve(given: Any) -> Rule:
             "max": MAX_SERVERS,
             "size": 1,
             "capacity": None,
-            "formula": checks.formula("cost", "shortfall" if per else "latency", servers),
+            "cost": checks.cost("cost", "shortfall" if per else "latency", servers),
             "utilization": Fraction(1),
             "priority": Fraction(1),
             "move_time_ms": 0,
@@ -161,7 +161,7 @@ def _node_fields(
     fields = {
         "capacity": checks.capacity(where + "capacity", given.capacity, model, interval),
         "utilization": read("utilization", checks.share),
-        "formula": checks.formula(where + "cost", given.cost, servers) if given.cost else None,
+        "cost": checks.cost(where + "cost", given.cost, servers) if given.cost else None,
         "move_time_ms": read("move-time", units.duration_ms),
         "stay_ms": read("min-stay", units.duration_ms),
         "deadline_ms": read("deadline", checks.seconds_or_zero),
@@ -187,7 +187,7 @@ def _table(where: str, node: Any, model: Model | None, servers: int, interval: i
 
 def _check_together(where: str, node: NodeRule, own: Overrides, has_rate: bool) -> None:
     """Refuse settings that are each valid, but do not fit one another."""
-    cost = node.formula
+    cost = node.cost
     if cost.needs_capacity and node.capacity is None:
         raise SettingsError(f"{where}the cost {cost.name} needs a capacity, such as 4/1s.")
     if own.get("utilization", 1) != 1 and not cost.needs_capacity:

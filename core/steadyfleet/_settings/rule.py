@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from steadyfleet._arrays import Floats
-from steadyfleet._demand import MODELS, Model
-from steadyfleet._demand.protocol import DemandOptions
+from steadyfleet._durations import rounded_up
 from steadyfleet._settings import units
-from steadyfleet._settings.costs import Formula, NodeCost
+from steadyfleet._settings.costs import Cost
+from steadyfleet._settings.models import MODELS, Model
 
 Wake = Literal["auto", "always", "never"]
 Overrides = Mapping[str, Any]
@@ -38,7 +38,7 @@ class NodeRule:
     max: int
     size: int
     capacity: Fraction | None
-    formula: Formula
+    cost: Cost
     utilization: Fraction
     priority: Fraction
     move_time_ms: int
@@ -55,9 +55,9 @@ class NodeRule:
         return self.move_time_ms if self.stay_ms is None else self.stay_ms
 
     @functools.cached_property
-    def node_cost(self) -> NodeCost:
-        planned = (self.capacity or 0) * self.utilization if self.formula.needs_capacity else 0
-        return NodeCost(self.formula, Fraction(planned), self.priority)
+    def planned_capacity(self) -> Fraction:
+        """The c of the node's cost."""
+        return Fraction((self.capacity or 0) * self.utilization * self.cost.needs_capacity)
 
 
 @dataclass(frozen=True)
@@ -153,10 +153,6 @@ class Rule:
         return self.default.utilization
 
     @property
-    def node_cost(self) -> NodeCost:
-        return self.default.node_cost
-
-    @property
     def move_time_ms(self) -> int:
         return self.default.move_time_ms
 
@@ -166,7 +162,7 @@ class Rule:
 
     @property
     def cost(self) -> str:
-        return self.default.formula.name
+        return self.default.cost.name
 
     @functools.cached_property
     def has_deadline(self) -> bool:
@@ -198,10 +194,35 @@ class Rule:
         return MODELS[self.demand]
 
     @property
-    def demand_options(self) -> DemandOptions:
-        return DemandOptions(
-            self.interval_ms, self.span_ms, self.zone, self.row_span_ms, self.expire_after_ms
-        )
+    def window_steps(self) -> int:
+        """A window slides by one interval, but in no fewer than 12 steps and no more than 60."""
+        return min(max(self.span_ms // self.interval_ms, 12), 60)
+
+    @property
+    def slot_ms(self) -> int:
+        """The time between two forecasts. A slot holds whole rows."""
+        finer = {"decay": min(self.interval_ms, self.span_ms // 4)}
+        finer["window"] = self.span_ms // self.window_steps
+        return rounded_up(finer.get(self.demand, self.interval_ms), self.row_span_ms)
+
+    @property
+    def delay_ms(self) -> int:
+        """How long after its nominal end a slot closes.
+
+        A row that is a sum is stamped with the end of its span, so the slot has to wait for the
+        rows with that stamp. The delay also covers a sender whose stamps are a little late.
+        """
+        return min(self.row_span_ms // 10, units.SECOND)
+
+    @property
+    def queue_step_ms(self) -> int:
+        """An eighth of the shortest deadline or an interval if that is less, in whole seconds.
+
+        It is at least a 256th of the longest deadline, which bounds the batches in a queue.
+        """
+        deadlines = [node.deadline_ms for node in self.node_rules if node.deadline_ms]
+        fine = min(min(deadlines) // 8, self.interval_ms)
+        return rounded_up(max(fine, max(deadlines) // 256, 1), units.SECOND)
 
     @property
     def counts_in_flight(self) -> bool:
@@ -234,11 +255,6 @@ class Rule:
             return weights
         raised = np.where(weights < 0, np.minimum(weights, -least), np.maximum(weights, least))
         return raised * (weights != 0) if self.row_span_ms else raised
-
-    @functools.cached_property
-    def floats(self) -> tuple[float, float, float]:
-        """α, α − 1 and β, each rounded once."""
-        return float(self.alpha), float(self.alpha - 1), float(self.beta)
 
     def threshold(self, optimum: float) -> float:
         """α·S* + β, rounded once. Fractions would do the same, and take ten times as long."""

@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any, Self
 
 from steadyfleet._records import SettingsError
-from steadyfleet._settings.costs import FORMULAS
+from steadyfleet._settings.costs import COSTS
 from steadyfleet._settings.resolve import resolve
 from steadyfleet._settings.rule import Rule
 
@@ -157,7 +157,7 @@ def _arguments(
         if key not in known:
             raise SettingsError(f"there is no setting {key!r}. There are: {', '.join(known)}.")
     cost = data.get("cost")
-    if isinstance(cost, str) and cost not in FORMULAS and ":" in cost:
+    if isinstance(cost, str) and cost not in COSTS and ":" in cost:
         if cost not in costs:
             raise SettingsError(
                 f"the cost {cost!r} is not loaded. Name it in this program's own settings."

@@ -2,7 +2,8 @@
 
     "steadyfleet\\0" | version: u32 | CRC-32 of the rest: u32 | JSON's length: u64 | JSON | arrays
 
-All is little-endian. In the JSON, an array is `{"\\0": [type, shape, offset]}`.
+All is little-endian. In the JSON, an array is `{"\\0": [type, shape, offset]}`. The engine's `save`
+methods give the JSON's keys. To change a key or its meaning, raise the version and add a migration.
 """
 
 import json
@@ -15,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from steadyfleet._records import SnapshotError
-from steadyfleet._snapshot.schema import VERSION
 
+VERSION = 3
 _MAGIC = b"steadyfleet\0"
 _HEADER = struct.Struct("<12sII")
 _LENGTH = struct.Struct("<Q")

@@ -2,18 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-
-import numpy as np
+from fractions import Fraction
 
 from steadyfleet import Fleet
-from steadyfleet._arrays import ALL, Floats, Index, Ints
-from steadyfleet._demand.protocol import Noise
-from steadyfleet._placement.allocator import Allocator
-from steadyfleet._placement.marginal_costs import MarginalCosts
-from steadyfleet._placement.node_costs import NodeCosts
-from steadyfleet._placement.optimum import Optimum
+from steadyfleet._engine.engine import Engine
+from steadyfleet._engine.formulas import OwnFormula
+from steadyfleet._engine.node import Kind, Node
 from steadyfleet._settings.settings import rule_of
-from steadyfleet.paper._trace import check_no_sizes, starting_allocator
+from steadyfleet.paper._trace import check_no_sizes, starting_engine
 
 
 def distance(one: Mapping[str, int], other: Mapping[str, int]) -> int:
@@ -30,11 +26,8 @@ def distance(one: Mapping[str, int], other: Mapping[str, int]) -> int:
 
 def combined_cost(fleet: Fleet) -> float:
     """The service cost now plus all moves so far. It uses σ, even where the fleet runs on σ′."""
-    allocator, margins = _at_start(fleet)
-    return (
-        float(margins.node_costs.cost(allocator.as_array(fleet.placement), margins.y).sum())
-        + fleet.moves
-    )
+    nodes, placement = _at_start(fleet).nodes.all, fleet.placement
+    return sum(node.cost(placement.get(node.name, 0)) for node in nodes) + fleet.moves
 
 
 def lower_bound(fleet: Fleet) -> float:
@@ -51,36 +44,29 @@ def lower_bound(fleet: Fleet) -> float:
     (7.0, 3.0)
     """
     check_no_sizes(fleet.settings)
-    allocator, margins = _at_start(fleet)
+    engine = _at_start(fleet)
     # The moves that limits force cost the same wherever they go, so they take the best places.
-    allocator.meet_limits(margins, None, "limit")
-    charged = MarginalCosts(
-        _CostsWithMoves(margins.node_costs, margins.x), margins.names, margins.x, margins.y
-    )
-    return Optimum(charged).cost + len(allocator.new_moves)
+    engine.allocator.refresh(engine.now)
+    engine.allocator.meet_limits("limit")
+    for node in engine.nodes.all:
+        _charge_arrivals(engine, node)
+    return engine.optimal_cost() + len(engine.take_moves())
 
 
-class _CostsWithMoves(NodeCosts):
+def _charge_arrivals(engine: Engine, node: Node) -> None:
     """σ′, but charging a server where it arrives: so leaving the reserve costs a move too."""
-
-    def __init__(self, node_costs: NodeCosts, start: Ints) -> None:
-        vars(self).update(vars(node_costs))
-        self._charged_from = start
-
-    def cost(
-        self, x: Ints | Floats, y: Floats, at: Index = ALL, noise: Noise | None = None
-    ) -> Floats:
-        costs: Floats = super().cost(x, y, at, noise) + np.maximum(x - self._charged_from[at], 0)
-        return costs
+    plain, start = Node(node.name, node.kind), engine.servers(node)
+    plain.noise = node.noise
+    node.kind = Kind(replace(node.kind.own, priority=Fraction(1)), engine.rule)
+    node.kind.formula = OwnFormula(lambda x, y: plain.cost_under(x, y) + max(x - start, 0))
+    engine.nodes.mark_changed(node)
 
 
-def _at_start(fleet: Fleet) -> tuple[Allocator, MarginalCosts]:
+def _at_start(fleet: Fleet) -> Engine:
     """The starting placement under the fleet's present demand, and under plain σ."""
-    engine = fleet._engine
-    allocator = starting_allocator(
-        replace(rule_of(fleet.settings), charge_moves=False), engine.allocator.names
-    )
-    order = [allocator.index[name] for name in engine.allocator.names]
-    demand, noise = np.zeros((2, len(allocator.names)))
-    demand[order], noise[order] = engine.load.demand(), engine.load.noise(engine.allocator.table)
-    return allocator, allocator.margins(demand, noise)
+    present = fleet._engine.nodes.by_name
+    engine = starting_engine(replace(rule_of(fleet.settings), charge_moves=False), present)
+    for name, node in present.items():
+        twin = engine.nodes.by_name[name]
+        twin.forecast, twin.noise = node.demand(), node.noise
+    return engine

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from steadyfleet import Settings
 from steadyfleet._arrays import Floats, Ints
+from steadyfleet._engine.node import Node
 from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._trace import TooLarge, Trace
 
@@ -56,10 +57,9 @@ def offline_optimum(
     Offline(fewest_moves=2, least_combined_cost=7.0)
     """
     trace = Trace(settings, nodes, weights, names)
-    allocator = trace.allocator
-    check_size(settings, len(trace.nodes), len(allocator.names))
+    check_size(settings, len(trace.nodes), len(trace.pool))
     placements = _placements(trace)
-    start = np.append(allocator.x, rule_of(settings).servers - allocator.x.sum())
+    start = np.append(trace.start, trace.rule.servers - trace.start.sum())
     paths, costs = _Paths(placements, start), _PlacementCosts(trace, placements)
     paths.close(costs.breaking())
     for node, weight in zip(trace.nodes.tolist(), trace.weights.tolist(), strict=True):
@@ -68,9 +68,11 @@ def offline_optimum(
 
     kept = ~costs.breaking()
     held, moves = placements[kept, :-1], paths.moves[kept]
-    service = costs.node_costs.cost(held, costs.demand).sum(axis=1)
-    if rule_of(settings).charge_moves:
-        service -= np.maximum(allocator.x - held, 0).sum(axis=1)
+    service = np.zeros(len(held))
+    for node, table in costs.tables.items():
+        service += table[held[:, node]]
+    if trace.rule.charge_moves:
+        service -= np.maximum(trace.start - held, 0).sum(axis=1)
     return Offline(int(moves.min()), float((moves + service).min()))
 
 
@@ -91,30 +93,30 @@ def _placements(trace: Trace) -> Ints:
     By (7), a server that saves nothing at a node's final demand never saved anything there, so no
     best solution brings it. Nor does one send a server to the reserve unless a `max` evicts it.
     """
-    allocator, node_costs = trace.allocator, trace.allocator.node_costs(noise=1.0)
-    final = np.zeros(len(allocator.x))
+    servers, final = trace.rule.servers, np.zeros(len(trace.pool))
     np.add.at(final, trace.nodes, trace.weights)
-    most = np.clip(allocator.x, node_costs.low, node_costs.high).tolist()
-    for node, y in enumerate(final.tolist()):
-        while (x := most[node]) < node_costs.high[node] and (
-            node_costs.exact(node, x, y) > node_costs.exact(node, x + 1, y)
+    least, highest = [node.low for node in trace.pool], [node.high for node in trace.pool]
+    most = np.clip(trace.start, least, highest).tolist()
+    for node, y in zip(trace.pool, final.tolist(), strict=True):
+        while (x := most[node.index]) < node.high and (
+            node.exact_cost_under(x, y) > node.exact_cost_under(x + 1, y)
         ):
-            most[node] += 1
-    most.append(node_costs.servers - int(np.minimum(allocator.x, node_costs.high).sum()))
-    least = [*node_costs.low.tolist(), 0]
+            most[node.index] += 1
+    most.append(servers - int(np.minimum(trace.start, highest).sum()))
+    least.append(0)
 
     rows = np.zeros((1, 0), np.int64)
     for column, (low, high) in enumerate(zip(least, most, strict=True)):
         # Each part kept can be completed, so the number of rows never falls.
         totals = rows.sum(axis=1)[:, None] + np.arange(low, high + 1)
         row, extra = np.nonzero(
-            (totals + sum(least[column + 1 :]) <= node_costs.servers)
-            & (totals + sum(most[column + 1 :]) >= node_costs.servers)
+            (totals + sum(least[column + 1 :]) <= servers)
+            & (totals + sum(most[column + 1 :]) >= servers)
         )
         if len(row) > MAX_PLACEMENTS:
             raise TooLarge(
                 f"the exact optimum takes at most {MAX_PLACEMENTS:,} possible placements, and"
-                f" {node_costs.servers} servers on {len(final)} nodes have more."
+                f" {servers} servers on {len(final)} nodes have more."
                 " Use fewer of either."
             )
         rows = np.column_stack((rows[row], low + extra))
@@ -163,26 +165,29 @@ class _PlacementCosts:
     """S of every placement, kept up in floats. Close calls on (2) are settled in fractions."""
 
     def __init__(self, trace: Trace, placements: Ints) -> None:
-        allocator = trace.allocator
-        self._rule, self.node_costs = allocator.rule, allocator.node_costs(noise=1.0)
+        self._rule, self._pool = trace.rule, trace.pool
         self._held = np.ascontiguousarray(placements[:, :-1].T)
-        self._counts = np.arange(allocator.rule.servers + 1)[:, None]
-        self._exact = lru_cache(maxsize=2 * MAX_NODES * MAX_SERVERS)(self.node_costs.exact)
-        self.demand: Floats = np.zeros(len(allocator.x))
-        self._tables: dict[int, Floats] = {}
+        self._exact = lru_cache(maxsize=2 * MAX_NODES * MAX_SERVERS)(Node.exact_cost_under)
+        self._demand = [0.0] * len(trace.pool)
+        self._priorities = np.array([node.kind.priority for node in trace.pool])
+        self.tables: dict[int, Floats] = {}
         """σ for each x, of the nodes known so far. As in a fleet, the others cost nothing yet."""
         self._totals: Floats = np.zeros(len(placements))
-        self._whole = self.node_costs.whole or not self.node_costs.rational
+        self._whole = all(
+            not kind.formula.is_rational or (kind.formula.keeps_whole and kind.is_whole)
+            for kind in (node.kind for node in trace.pool)
+        )
         """Whether every float so far is a whole number, with nothing finer behind it."""
-        for name in allocator.named_nodes():
-            self.add(allocator.index[name], 0)
+        for node in trace.pool:
+            if node.name in trace.rule.nodes or node.name in trace.rule.placement:
+                self.add(node.index, 0)
 
     def add(self, node: int, weight: float) -> None:
-        self.demand[node] += weight
-        at = np.array([node])
-        table = self.node_costs.cost(self._counts, self.demand[at], at).ravel()
-        self._totals += (table - self._tables.get(node, 0))[self._held[node]]
-        self._tables[node] = table
+        self._demand[node] += weight
+        cost, y = self._pool[node].cost_under, self._demand[node]
+        table = np.array([cost(x, y) for x in range(self._rule.servers + 1)])
+        self._totals += (table - self.tables.get(node, 0))[self._held[node]]
+        self.tables[node] = table
         self._whole = self._whole and weight == int(weight) and not (table % 1).any()
 
     def breaking(self) -> NDArray[np.bool_]:
@@ -190,7 +195,7 @@ class _PlacementCosts:
         rule, totals = self._rule, self._totals
         least = float(totals.min())
         threshold = float(rule.alpha) * least + float(rule.beta)
-        size = threshold + float(rule.alpha) * np.sum(self.node_costs.rounding_term(self.demand))
+        size = threshold + float(rule.alpha) * (self._priorities @ self._demand)
         breaking: NDArray[np.bool_] = totals > threshold
         close = (np.abs(totals - threshold) <= _ROUNDING_MARGIN * size).nonzero()[0]
         if not len(close):
@@ -206,15 +211,17 @@ class _PlacementCosts:
 
     def _exact_totals(self, rows: Ints) -> tuple[NDArray[Any], Fraction]:
         """S of these placements, as whole multiples of a unit."""
-        held = {node: self._held[node, rows] for node in self._tables}
+        held = {node: self._held[node, rows] for node in self.tables}
         costs = {
-            node: {x: self._exact(node, x, float(self.demand[node])) for x in set(xs.tolist())}
+            node: {
+                x: self._exact(self._pool[node], x, self._demand[node]) for x in set(xs.tolist())
+            }
             for node, xs in held.items()
         }
         scale = math.lcm(*(cost.denominator for own in costs.values() for cost in own.values()))
         totals = np.zeros(len(rows), object)
         for node, own in costs.items():
-            table = np.zeros(len(self._counts), object)
+            table = np.zeros(self._rule.servers + 1, object)
             for x, cost in own.items():
                 table[x] = cost.numerator * (scale // cost.denominator)
             totals += table[held[node]]

@@ -41,21 +41,20 @@ def phases(
     [(1, 2.0, 2.0), (1, 3.0, 5.0)]
     """
     trace = Trace(settings, nodes, weights, names)
-    allocator = trace.allocator
-    if len(allocator.names) > MAX_NODES:
+    pool = {node.name: node for node in trace.pool}
+    if len(pool) > MAX_NODES:
         raise TooLarge(f"a fleet has at most {MAX_NODES:,} nodes. Split the requests.")
-    node_costs, demand, counted = allocator.node_costs(noise=1.0), np.zeros(len(allocator.names)), 0
+    demand, counted = np.zeros(len(pool)), 0
 
     def saving(name: str | None, before: int, after: int) -> Fraction:
         if name is None:
             return Fraction(0)
-        node = allocator.index[name]
-        y = float(demand[node])
-        return node_costs.exact(node, before, y) - node_costs.exact(node, after, y)
+        node, y = pool[name], demand.item(pool[name].index)
+        return node.exact_cost_under(before, y) - node.exact_cost_under(after, y)
 
     groups: list[list[tuple[Move, Fraction]]] = []
     targets: set[str | None] = set()
-    for move in Fleet(settings).feed(trace.nodes, trace.weights, names=allocator.names):
+    for move in Fleet(settings).feed(trace.nodes, trace.weights, names=list(pool)):
         if move.reason == "limit":
             continue
         since = slice(counted, move.requests)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from steadyfleet import Settings, SettingsError
-from steadyfleet._placement.allocator import Allocator
+from steadyfleet._engine.engine import Engine
 from steadyfleet._requests import gather
 from steadyfleet._settings.checks import check_name
 from steadyfleet._settings.rule import Rule
@@ -17,13 +17,12 @@ class TooLarge(ValueError):
     """A task past one of the stated limits. The message says which."""
 
 
-def starting_allocator(rule: Rule, names: Iterable[str]) -> Allocator:
+def starting_engine(rule: Rule, names: Iterable[str]) -> Engine:
     """The configured nodes and then these, with the servers where they start."""
-    allocator = Allocator("", rule)
-    allocator.add(sorted({*rule.nodes, *rule.placement}))
-    allocator.add(names)
-    allocator.x = allocator.as_array(rule.placement)
-    return allocator
+    engine = Engine("", rule)
+    engine.add([*sorted({*rule.nodes, *rule.placement}), *names])
+    engine.place(rule.placement)
+    return engine
 
 
 class Trace:
@@ -39,11 +38,15 @@ class Trace:
         check_model(settings)
         requests, names = gather(nodes, weights, None, None, names, allow_ends=False)
         used = np.unique(requests.nodes)
-        named = [check_name(names[number]) for number in used.tolist()]
-        self.allocator = starting_allocator(rule_of(settings), named)
-        ids = np.array([self.allocator.index[name] for name in named], np.int64)
+        self.rule = rule = rule_of(settings)
+        named = [rule.node_named(check_name(names[number])) for number in used.tolist()]
+        engine = starting_engine(rule, named)
+        self.pool = engine.nodes.all
+        """The nodes, with their limits and costs."""
+        self.start = np.array(engine.allocator.placement.servers, np.int64)
+        ids = np.array([engine.nodes.by_name[name].index for name in named], np.int64)
         self.nodes = ids[used.searchsorted(requests.nodes)]
-        raised = rule_of(settings).raised(requests.weights, len(requests))
+        raised = rule.raised(requests.weights, len(requests))
         self.weights = np.ones(len(requests)) if raised is None else raised
 
 

@@ -16,6 +16,7 @@ from steadyfleet_pipeline.output.text import figure, plain, settings_line
 from steadyfleet_pipeline.report import node_tables, series, verdict
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.redaction import redacted, without_login
 
 _FILTERS = {
     "counted": verdict.counted,
@@ -51,12 +52,13 @@ def command_line(config: Config, argv: Sequence[str]) -> str:
     variables = [
         option.variable
         for name, option in config.options.items()
-        if config.sources.get(name) == option.variable and not option.secret
+        if config.sources.get(name) == option.variable and not (option.secret or option.private)
     ]
     if os.environ.get("STEADYFLEET_CONFIG", "") == config.path:
         variables.append("STEADYFLEET_CONFIG")
-    before = [f"{variable}={shlex.quote(os.environ[variable])}" for variable in variables]
-    return " ".join([*before, shlex.join(["steadyfleet", *argv])])
+    before = [f"{name}={shlex.quote(without_login(os.environ[name]))}" for name in variables]
+    private = [f"--{name}" for name, option in config.options.items() if option.private]
+    return " ".join([*before, shlex.join(["steadyfleet", *redacted(argv, private)])])
 
 
 def page(fleets: Sequence[ReportData], rejections: Sequence[str], command: str) -> str:

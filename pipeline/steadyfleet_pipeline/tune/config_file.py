@@ -41,7 +41,9 @@ def config_text(
     standing: Sequence[str],
 ) -> str:
     """The file's text. The keys of `nodes` in `standing` get `min = 1`."""
-    document = read_file(config.path) if config.path else {}
+    private = {name for name, option in config.options.items() if option.private}
+    given = read_file(config.path) if config.path else {}
+    document = {key: value for key, value in given.items() if key not in private}
     left_out = {option.name for option in (*TuneOptions.options, *ScoringOptions.options)}
     fleet_field = config.read(InputOptions).fleet_field
     # Where there are other fleets, the top-level settings are theirs too.

@@ -21,7 +21,7 @@ MODELS["inflight"] = InFlight
 class TimedOracle:
     def __init__(self, options):
         self.options, self.model = options, MODELS[options.demand](options)
-        self.queues, self.lag = Queues(options), Lag(options.max_lag)
+        self.queues, self.lag = Queues(options), Lag(options.max_lag, options.row_span > 0)
         self.now = self.started = None
         self.x, self.own, self.last_request = {}, {}, {}
         self.stays = []
@@ -119,7 +119,7 @@ class TimedOracle:
 
     def close_slot(self):
         model, closed = self.model, self.model.slot
-        model.edge(self.now)
+        model.edge(self.now, self.last_request)
         if model.slot // 16 == closed // 16:
             return
         named = {*self.options.named, *self.options.placement, *self.pinned, *self.drained}

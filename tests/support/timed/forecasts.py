@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 
 from support.timed.jumps import Jump
-from support.timed.options import DAY, NEVER, SECOND, WEEK, round_up
+from support.timed.options import DAY, MINUTE, NEVER, SECOND, WEEK, round_up
 from support.timed.profile import Profile
 from support.timed.rates import Mean, Rate
 
@@ -36,7 +36,7 @@ class Seasonal(Rate):
         self.profile_error.add(errors, seen, empty)
         for mean in self.means:
             mean.add(arrived, seen, empty)
-        self.profile.add(slot, arrived, seen, empty, self.learned.usual)
+        self.profile.add(slot, self.count | arrived, seen, empty, self.learned.usual)
 
     def corrected(self, node, lead, otherwise):
         """The profile plus by how much it has lately been off."""
@@ -67,6 +67,9 @@ class Auto(Seasonal):
         self.jumps, self.jumped = {}, {}
         self.period = round_up(max(30 * SECOND, self.length // 60), options.row_span)
         self.check_at = NEVER
+        self.resting, self.latest = {}, {}
+        """The slot since which each node rests, and each node's last nine forecasts."""
+        self.rest_slots = max(10 * MINUTE // self.length, 1)
         self.overrides = Counter()
         """How often each rule overrode the blend, so that tests can show that all were used."""
 
@@ -77,7 +80,7 @@ class Auto(Seasonal):
     def forget(self, node):
         super().forget(node)
         self.weekly.forget(node)
-        for table in (self.errors, self.jumps, *(made for _, made in self.pending)):
+        for table in (self.errors, self.jumps, self.resting, *(made for _, made in self.pending)):
             table.pop(node, None)
 
     def add_late(self, node, weight, age):
@@ -85,19 +88,55 @@ class Auto(Seasonal):
         return super().add_late(node, weight, age)
 
     def request(self, node, weight, time, now, duration):
+        self.wake(node, self.slot)
         counted = super().request(node, weight, time, now, duration)
         is_long = self.length >= 4 * self.period
-        if is_long and self.count[node] > self.jumps[node].measure_above:
+        if is_long and self.counted(node) > self.jumps[node].measure_above:
             opened = self.slot * self.length + self.options.closing_delay
             self.check_at = opened + round_up(now - opened + 1, self.period)
         return counted
+
+    def counted(self, node):
+        """The open slot's own requests, or the share of late ones if that is more."""
+        return max(self.on_time[node], self.count[node] - self.on_time[node])
+
+    def due(self, closed):
+        if self.slot // self.rest_slots > closed // self.rest_slots:
+            for node in list(self.resting):
+                self.wake(node, closed)
+        return [node for node in self.count if node not in self.resting]
+
+    def wake(self, node, slot):
+        if slots := slot - self.resting.pop(node, slot):
+            for mean in (*self.means, self.profile_error):
+                mean.sums[node] *= mean.fade**slots
+            pairs = zip(self.errors[node], self.latest[node], strict=True)
+            self.errors[node] = [e * 0.5 ** (slots / 128) + slots * f * f for e, f in pairs]
+            for _, made in self.pending:
+                made[node] = self.latest[node]
+            self.learned.learn_silence(node, self.expected[node], slots)
+
+    def edge(self, now, last_request):
+        closed = self.slot
+        super().edge(now, last_request)
+        if self.rest_slots == 1 or self.slot // self.rest_slots == closed // self.rest_slots:
+            return
+        silent_since = (self.slot - 16) * self.length + self.options.closing_delay
+        for node in self.count:
+            leads = [self.options.node(node).move_time + ahead * MINUTE for ahead in (10, 20)]
+            profiles = self.profile, self.weekly
+            soon = [each.ahead(node, self.slot, lead, 0) for each in profiles for lead in leads]
+            is_negligible = max(self.forecast[node], *soon) < self.learned.usual[node] / 4
+            if is_negligible and last_request.get(node, -NEVER) < silent_since:
+                self.resting[node] = self.slot
+                self.overrides["rest"] += 1
 
     def next_check(self):
         return self.check_at
 
     def check(self):
         for node, jump in self.jumps.items():
-            jump.check(self.count[node], self.period / self.length)
+            jump.check(self.counted(node), self.period / self.length)
             self.overrides["measured rate"] += jump.rate > 0
         is_measuring = any(jump.counts for jump in self.jumps.values())
         self.check_at = self.check_at + self.period if is_measuring else NEVER
@@ -105,8 +144,9 @@ class Auto(Seasonal):
     def add_slot(self, slot, arrived, seen, empty):
         self.jumped = {v: 0 if empty else self.jumps[v].level(n) for v, n in arrived.items()}
         super().add_slot(slot, arrived, seen, empty)
-        daily = {node: self.profile.at(node, slot, came) for node, came in arrived.items()}
-        self.weekly.add(slot, arrived, seen, empty, self.learned.usual, daily)
+        everyone = self.count | arrived
+        daily = {node: self.profile.at(node, slot, came) for node, came in everyone.items()}
+        self.weekly.add(slot, everyone, seen, empty, self.learned.usual, daily)
         for node in arrived:
             self.errors[node] = [error * 0.5 ** (1 / 128) for error in self.errors[node]]
         while self.pending and self.pending[0][0] < self.slot:
@@ -127,17 +167,19 @@ class Auto(Seasonal):
             total = sum(errors) + 1e-100
             return [error / total for error in errors]
 
-        fleet = [sum(self.errors[other][row] for other in self.count) for row in range(9)]
+        fleet = [sum(self.errors[other][row] for other in self.jumped) for row in range(9)]
         pairs = zip(shares(self.errors[node]), shares(fleet), strict=True)
         return shares([(own + shared / 3 + 1e-9) ** -6 for own, shared in pairs])
 
     def estimate(self):
         lead = self.options.shared.get("move_time", 0)
         due = self.slot + lead // self.length
+        latest = {node: self.nine_means(node, lead) for node in self.jumped}
+        self.latest |= latest
         if not self.pending or due > self.pending[-1][0] + lead // self.length // 8:
-            self.pending.append((due, {node: self.nine_means(node, lead) for node in self.count}))
+            self.pending.append((due, latest))
         self.check_at = NEVER
-        for node in self.count:
+        for node in latest:
             self.estimate_node(node, self.options.node(node).move_time)
 
     def estimate_node(self, node, lead):
@@ -161,5 +203,5 @@ class Auto(Seasonal):
         self.step[node] = 0 if self.options.row_span == self.length else step
 
     def in_slot(self, node):
-        count, step = self.count[node], self.step.get(node, 1)
+        count, step = self.counted(node), self.step.get(node, 1)
         return max(self.forecast[node] * (1 - step) + count * step, self.jumps[node].level(count))

@@ -52,7 +52,7 @@ class InFlight(Slotted):
         _, node, weight = self.ends.pop(0)
         self.count[node] = max(self.count[node] - weight, 0.0)
 
-    def edge(self, now):
+    def edge(self, now, last_request):
         self.slot = self.slot_of(now)
         if self.slot_weights:
             fade = 0.5 ** (1 / 64)

@@ -1,25 +1,37 @@
 """Which late requests count as made now."""
 
-from support.timed.options import MINUTE
+from collections import Counter
+
+from support.timed.options import MINUTE, SECOND
+
+
+def faded(sightings, minute):
+    """The largest of these (minute, lag), where each halves every six hours."""
+    seen_at = usual = 0
+    for then, lag in sightings:
+        if lag >= (usual and usual // 2 ** ((then - seen_at) // 360)):
+            seen_at, usual = then, lag
+    return usual and usual // 2 ** ((minute - seen_at) // 360)
 
 
 class Lag:
-    def __init__(self, max_lag):
-        self.max_lag, self.largest = max_lag, {}
-        """The largest lag of each minute."""
+    def __init__(self, max_lag, takes_sums):
+        self.max_lag, self.takes_sums = max_lag, takes_sums
+        self.largest, self.repeated, self.let_through = {}, [], Counter()
+        """The largest lag of each minute, the lags that came again, and the occasional requests."""
 
     def time_of(self, time, now, started):
         lag, minute = now - time, now // MINUTE
         if not 0 < lag <= self.max_lag:
             return time
         self.largest[minute] = max(self.largest.get(minute, 0), lag)
-        seen_at = usual = 0
-
-        def faded(at):
-            return usual and usual // 2 ** ((at - seen_at) // 360)
-
-        for earlier, largest in self.largest.items():
-            if earlier <= minute - 2 and largest >= faded(earlier):
-                seen_at, usual = earlier, largest
-        is_young = minute - started // MINUTE < self.max_lag // MINUTE + 2
-        return now if is_young or lag <= 2 * faded(minute) else time
+        for earlier in range(minute - 5, minute - 1):
+            if earlier in self.largest and lag >= self.largest[earlier] - 30 * SECOND:
+                self.repeated.append((minute, self.largest[earlier]))
+        if time // MINUTE <= started // MINUTE + 2 or lag <= 2 * faded(self.repeated, minute):
+            return now
+        seen = [(then, largest) for then, largest in self.largest.items() if then <= minute - 2]
+        if lag <= 2 * faded(seen, minute) and not self.takes_sums:
+            self.let_through[minute] += 1
+            return now if self.let_through[minute] <= 2 else time
+        return time

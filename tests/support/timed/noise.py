@@ -25,8 +25,8 @@ class FadingRatio:
     def __getitem__(self, node):
         return self.ratios.get(node, self.of_fleet)
 
-    def fade(self, by):
-        for node in self.levels:
+    def fade(self, by, nodes):
+        for node in self.levels.keys() & nodes:
             self.errors[node] *= by
             self.levels[node] *= by
 
@@ -34,14 +34,13 @@ class FadingRatio:
         self.errors[node] = self.errors.get(node, 0) + error
         self.levels[node] = self.levels.get(node, 0) + level
 
-    def update(self):
-        if (total := sum(self.levels.values())) > NOTHING:
-            self.of_fleet = max(1, sum(self.errors.values()) / total * self.factor)
-        self.ratios = {
-            node: max(1, self.errors[node] / level * self.factor)
-            for node, level in self.levels.items()
-            if level > NOTHING
-        }
+    def update(self, nodes):
+        if (total := sum(self.levels[node] for node in nodes)) > NOTHING:
+            self.of_fleet = max(1, sum(self.errors[node] for node in nodes) / total * self.factor)
+        for node in nodes:
+            error, level = self.errors[node], self.levels[node]
+            ratio = max(1, error / level * self.factor) if level > NOTHING else self.of_fleet
+            self.ratios[node] = ratio
 
     def forget(self, node):
         for table in (self.errors, self.levels, self.ratios):
@@ -60,8 +59,8 @@ class Noise:
 
     def learn(self, arrived, expected, slots):
         for ratio in (self.full, self.usual):
-            ratio.fade(0.5 ** (slots / self.half_life))
-        has_history = any(self.usual.levels.values())
+            ratio.fade(0.5 ** (slots / self.half_life), arrived)
+        has_history = any(self.usual.levels.get(node) for node in arrived)
         for node, came in arrived.items():
             error, level = (came - expected[node]) ** 2, (came + expected[node]) / 2
             self.full.add(node, error, level)
@@ -70,8 +69,13 @@ class Noise:
                     level = min(level, earlier / 8)
                 error = 9 * self.usual[node] * level
             self.usual.add(node, error, level)
-        self.full.update()
-        self.usual.update()
+        self.full.update(arrived)
+        self.usual.update(arrived)
+
+    def learn_silence(self, node, expected, slots):
+        for ratio in (self.full, self.usual):
+            ratio.fade(0.5 ** (slots / self.half_life), [node])
+            ratio.add(node, slots * expected**2, slots * expected / 2)
 
     def forget(self, node):
         self.full.forget(node)

@@ -1,4 +1,4 @@
-"""Seeded fleets with so little traffic that most slots can be passed over."""
+"""Seeded fleets with so little traffic that nodes rest and edges thin out."""
 
 from dataclasses import replace
 

@@ -68,15 +68,20 @@ class Rate(Slotted):
         self.count[node] += weight
         return weight
 
-    def edge(self, now):
+    def edge(self, now, last_request):
         closed, arrived, had_forecast = self.slot, self.on_time, self.has_seen_interval()
         self.slot = self.slot_of(now)
         self.count, self.on_time = dict.fromkeys(arrived, 0.0), dict.fromkeys(arrived, 0.0)
+        arrived = {node: arrived[node] for node in self.due(closed)}
         seen = min(1, ((closed + 1) * self.length - self.start) / self.length)
         self.add_slot(closed, arrived, seen, self.slot - closed - 1)
         if had_forecast:
             self.learned.learn(arrived, self.expected, self.slot - closed)
         self.estimate()
+
+    def due(self, closed):
+        """The nodes that this edge forecasts anew."""
+        return self.count
 
 
 class Window(Rate):

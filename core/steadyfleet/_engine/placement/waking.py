@@ -1,0 +1,84 @@
+"""`wake = auto`: a node's first server does not wait until the gap reaches β.
+
+A node that has a recent request and no server takes one from the reserve. With an empty reserve it
+takes one from the node that loses least, if it gains several times what that node loses. Either
+move lowers S, so the bound still holds after it. With sizes, the room may take several donors,
+and the gain is set against what they lose together.
+"""
+
+import math
+from typing import Final
+
+from librt.vecs import vec
+
+from steadyfleet._engine.node import Node
+from steadyfleet._engine.placement.knapsack import Knapsack, donors
+from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
+from steadyfleet._engine.placement.tree import Ranking
+
+_RATIO: Final = 4.0
+_RATIO_WITH_QUEUE: Final = 2.0
+"""A node wakes if it gains more than this many times what the donors lose."""
+
+
+class Waking:
+    def __init__(self, placement: Placement) -> None:
+        self._placement = placement
+        self._bids = [Ranking(group) for group in placement.nodes.by_size]
+        """The nodes that ask for a first server, by the most that its donors may lose."""
+        self._prices = vec[float]([0.0] * len(self._bids))
+        """By size: the donors lose at least this. By (7), requests can only raise it."""
+
+    def refresh(self, node: Node, now: int) -> None:
+        """Call this after a node's servers, cost, limits or requests have changed."""
+        self._bids[node.group].set(node.position, self._bid(node, now))
+
+    def may_be_due(self, node: Node, now: int) -> bool:
+        """False if this node, which has just had a request, is surely not to be woken."""
+        return self._bid(node, now) > self._prices[node.group] * (1 - 1e-9)
+
+    def can_give(self, node: Node) -> bool:
+        """A node with work in its queue does not give up its last server to a wake."""
+        return self._placement.servers[node.index] > 1 or not node.has_work
+
+    def next_wake(self, now: int) -> tuple[list[Node], Node] | None:
+        """The donors and the target of the wake that gains most, or None if none is due."""
+        placement, due = self._placement, self._due(now)
+        if not due:
+            return None
+        target = placement.best_of(due, TAKE)
+        if not placement.nodes.common_size:
+            return donors(placement, placement.reserve - target.size, self.can_give), target
+        source = None if placement.has_room() else placement.best(GIVE, self.can_give)
+        if not placement.lowers_cost(source, target):
+            return None
+        return [] if source is None else [source], target
+
+    def _bid(self, node: Node, now: int) -> float:
+        if not node.kind.wakes or node.high == 0 or self._placement.servers[node.index]:
+            return -math.inf
+        has_queue = node.queue_affects_moves()
+        if not (node.has_work if has_queue else node.is_recent(now)):
+            return -math.inf
+        return (node.cost(0) - node.cost(1)) / (_RATIO_WITH_QUEUE if has_queue else _RATIO)
+
+    def _due(self, now: int) -> list[Node]:
+        placement = self._placement
+        knapsack: Knapsack | None = None
+        due: list[Node] = []
+        for group, bids in enumerate(self._bids):
+            spare, price = placement.reserve - placement.nodes.sizes[group], 0.0
+            if spare < 0 and bids.root() > 0:
+                if placement.nodes.common_size:
+                    donor = placement.ranking(group, GIVE).best(self.can_give)
+                    price = math.inf if donor is None else -placement.saving(donor, GIVE)
+                else:
+                    knapsack = knapsack or Knapsack(placement, self.can_give)
+                    price = -knapsack.saving(spare)
+            self._prices[group] = price
+            if bids.root() > price:
+                for node in bids.at_least(price):
+                    self.refresh(node, now)  # Its request may no longer be recent.
+                    if bids.get(node.position) > price:
+                        due.append(node)
+        return due

@@ -1,0 +1,237 @@
+"""The modelled queue of each node that has a deadline.
+
+Work arrives with the requests. A node's ready servers do it in order of arrival, as a fluid, and
+what is not done by its deadline is missed. The model advances in fixed steps of time, and takes a
+step's arrivals as spread evenly over it. Rows that are sums join once in each row span.
+"""
+
+import math
+from typing import Any, Final
+
+from librt.vecs import vec
+
+from steadyfleet._engine.columns import restore_columns, save_columns
+from steadyfleet._engine.node import Node, Nodes
+from steadyfleet._limits import NEVER, NO_CLOCK
+from steadyfleet._settings.rule import Rule
+
+_RESIDUE: Final = 1e-9
+_STORED: Final = (
+    *("ready", "opened", "ready_at_open", "adjustment", "starting"),
+    *("arriving", "late", "unused", "saveable", "missed"),
+)
+
+
+class _Batch:
+    """What still waits of the work that arrived in one step, or in one row's span."""
+
+    def __init__(self, due: int, size: float, left: float) -> None:
+        self.due = due
+        """When its last part is due."""
+        self.size, self.left = size, left
+
+    def due_after(self, time: int, span: int) -> float:
+        return min(self.left, self.size * max((self.due - time) / span, 0.0))
+
+
+class Queue:
+    """One node's servers and waiting work."""
+
+    def __init__(self, node: Node, ready: int) -> None:
+        self.node = node
+        self.ready = self.ready_at_open = ready
+        self.starting = vec[float]()
+        """When each server that is on its way will be ready, in the order of sending."""
+        self.opened = NO_CLOCK
+        self.adjustment = 0
+        """Since `opened`, the servers have worked for `ready` × that time + this, in ms."""
+        self.arriving = self.late = 0.0
+        """The work that will join, and that of late requests, which no forecast has seen."""
+        self.unused = 0.0
+        """What the servers could have done in the earlier steps of this span, had they had work."""
+        self.batches: list[_Batch] = []
+        self.saveable = 0.0
+        """The waiting work that is not due before a server sent at the last step is ready."""
+        self.missed = 0.0
+        self.is_busy = False
+
+    def waiting(self) -> float:
+        return math.fsum([batch.left for batch in self.batches])
+
+    def holds_work(self) -> bool:
+        return bool(self.batches) or self.arriving > 0
+
+    def open(self, start: int) -> None:
+        self.make_ready(start)
+        self.opened, self.ready_at_open, self.adjustment = start, self.ready, 0
+
+    def make_ready(self, time: int) -> None:
+        if len(self.starting) and min(self.starting) <= time:
+            for ready_at in self.starting:
+                if ready_at <= time:
+                    self.ready += 1
+                    self.adjustment -= int(ready_at) - self.opened
+            self.starting = vec[float]([each for each in self.starting if each > time])
+
+    def set_servers(self, servers: int, now: int, move_time: int) -> None:
+        """The newest servers leave first, so those on their way leave before those that serve."""
+        self.make_ready(now)
+        on_way = max(servers - self.ready, 0)
+        sent = [float(now + move_time)] * (on_way - len(self.starting))
+        self.starting = vec[float](sorted(self.starting)[:on_way] + sent)
+        if servers < self.ready:
+            self.adjustment += (self.ready - servers) * (now - self.opened)
+            self.ready = servers
+
+
+class Queues:
+    """Steps are made only while work waits or arrives, and only at the nodes concerned."""
+
+    def __init__(self, nodes: Nodes, rule: Rule, servers: list[int]) -> None:
+        self._nodes = nodes
+        self.queues = [Queue(node, servers[node.index]) for node in nodes.all]
+        self._busy: list[Queue] = []
+        self._end = NEVER
+        """Of the open step."""
+        self.missed_total = 0.0
+        self._interval = self._length = self._span = self._delay = 0
+        self._takes_sums = False
+        self.use(rule)
+
+    def use(self, rule: Rule) -> None:
+        """Take new settings, or nodes that were forgotten, whose waiting work is dropped."""
+        self._length = rule.queue_step_ms
+        self._interval, self._delay = rule.interval_ms, rule.delay_ms
+        self._span, self._takes_sums = rule.row_span_ms or self._length, rule.row_span_ms > 0
+        self.queues = [queue for queue in self.queues if queue.node.index >= 0]
+        self._busy = [queue for queue in self._busy if queue.node.index >= 0]
+        for queue in self._busy:
+            self._publish(queue)
+
+    def add(self, node: Node) -> None:
+        self.queues.append(Queue(node, 0))
+
+    def clear_nodes(self) -> None:
+        """Take back what the queues have added to the nodes, before they are dropped."""
+        for queue in self._busy:
+            queue.node.backlog, queue.node.has_work = 0.0, False
+
+    def next_step(self) -> int:
+        return self._end
+
+    def arrive(self, node: Node, weight: float, on_time: float, now: int) -> None:
+        """Take a request, of which the demand model has counted `on_time` as arriving now."""
+        if node.kind.deadline:
+            queue = self.queues[node.index]
+            if not queue.is_busy:
+                self._open(queue, now)
+                queue.is_busy = True
+                self._busy.append(queue)
+                if self._end == NEVER:
+                    self._end = self._start_of_span(now) + self._span
+            queue.arriving += on_time
+            queue.late += weight - on_time
+            self._publish(queue)
+
+    def set_servers(self, node: Node, servers: int, now: int, are_running: bool = False) -> None:
+        """Servers that come before the clock starts, or that already run, are ready at once."""
+        queue = self.queues[node.index]
+        if now == NO_CLOCK:
+            queue.ready = servers
+            return
+        if not queue.is_busy:
+            self._open(queue, now)
+        queue.set_servers(servers, now, 0 if are_running else node.kind.move_time)
+
+    def step(self) -> None:
+        """Close the open step, and open the next."""
+        end, waits = self._end, False
+        ends_span = self._start_of_span(end) == end
+        busy, self._busy = self._busy, []
+        for queue in busy:
+            before, had_work = queue.node.backlog, queue.node.has_work
+            self._serve(queue, end, ends_span)
+            self._publish(queue)
+            if queue.node.backlog != before or queue.node.has_work != had_work:
+                self._nodes.mark_changed(queue.node)
+            waits = waits or bool(queue.batches)
+            queue.is_busy = bool(queue.batches) or not ends_span
+            if queue.is_busy:
+                self._busy.append(queue)
+        self._end = self._start_of_span(end) + self._span if self._busy else NEVER
+        if waits:  # Waiting work is followed in steps, also within a row's span.
+            self._end = min(self._end, end + self._length)
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "queues": save_columns(self.queues, _STORED),
+            "busy": [
+                [q.node.index, [[b.due, b.size, b.left] for b in q.batches]] for q in self._busy
+            ],
+            "step_end": self._end,
+            "missed_total": self.missed_total,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The caller then calls `use`."""
+        restore_columns(self.queues, state["queues"])
+        for index, batches in state["busy"]:
+            queue = self.queues[index]
+            queue.is_busy, queue.batches = True, [_Batch(*batch) for batch in batches]
+            self._busy.append(queue)
+        self._end = state["step_end"]
+        self.missed_total = state["missed_total"]
+
+    def _start_of_span(self, time: int) -> int:
+        return time - (time - self._delay) % self._span
+
+    def _open(self, queue: Queue, now: int) -> None:
+        """A queue with no work is brought to the start of the present span only when needed."""
+        if queue.opened < self._start_of_span(now):
+            queue.open(self._start_of_span(now))
+
+    def _serve(self, queue: Queue, end: int, ends_span: bool) -> None:
+        kind = queue.node.kind
+        queue.make_ready(end)
+        work = kind.work_per_ms * (queue.ready * (end - queue.opened) + queue.adjustment)
+        work += queue.unused
+        if ends_span:
+            if (size := queue.arriving + queue.late) > 0 and kind.deadline:
+                queue.batches.append(_Batch(end + kind.deadline, size, size))
+            queue.arriving = queue.late = 0.0
+        queue.saveable, finished = 0.0, 0
+        for batch in queue.batches:
+            done = min(work, batch.left)
+            work, batch.left = work - done, batch.left - done
+            missed = batch.left - batch.due_after(end, self._span)
+            batch.left -= missed
+            if missed > _RESIDUE * batch.size:
+                queue.missed += missed
+                self.missed_total += missed
+            if batch.left > _RESIDUE * batch.size:
+                queue.saveable += batch.due_after(end + kind.move_time, self._span)
+            else:
+                batch.left, finished = 0.0, finished + 1
+        if finished:
+            queue.batches = [batch for batch in queue.batches if batch.left]
+        queue.unused = 0.0 if ends_span else work
+        queue.open(end)
+
+    def _publish(self, queue: Queue) -> None:
+        """The queue adds to the demand the work that a server sent now could still save.
+
+        Work that the ready servers can finish in time needs no such server, so it adds only what
+        they do in one step: enough to show that they are in use. A sum counts only from the step
+        that follows it at once.
+        """
+        node, kind = queue.node, queue.node.kind
+        has_work = bool(queue.batches) if self._takes_sums else queue.holds_work()
+        node.has_work, node.backlog = has_work and node.queue_affects_moves(), 0.0
+        if node.has_work:
+            speed, work = kind.work_per_ms * queue.ready_at_open, queue.saveable
+            if not self._takes_sums:
+                work += max(queue.arriving - speed * self._length, 0.0)
+            at_risk = work - speed * (kind.deadline - kind.move_time)
+            # Demand is per interval, so work that is due sooner than that counts for more.
+            urgency = max(self._interval / kind.deadline, 1.0)
+            node.backlog = max(at_risk, min(work, speed * self._length)) * urgency

@@ -1,1 +1,0 @@
-"""Where the servers belong, given the demand."""
