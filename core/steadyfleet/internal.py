@@ -34,10 +34,10 @@ from steadyfleet._settings.units import (
     show_number,
 )
 from steadyfleet.compare._comparison import MAX_POLICIES, DetailedComparison, TrialComparison
-from steadyfleet.compare._queue import WaitSeries
-from steadyfleet.compare._rivals.named import RIVALS, RecordedCounts, settings_to_try
-from steadyfleet.compare._scoreboard import OURS
-from steadyfleet.compare._scores import ComparisonResults, IntervalResult, NodeScores
+from steadyfleet.compare._compiled.run import OURS
+from steadyfleet.compare._policy import RecordedCounts
+from steadyfleet.compare._results import ComparisonResults, IntervalResult, NodeScores, WaitSeries
+from steadyfleet.compare._rivals import RIVALS, settings_to_try
 from steadyfleet.paper._offline import check_size
 from steadyfleet.paper._trace import check_model
 

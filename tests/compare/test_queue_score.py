@@ -7,8 +7,8 @@ import random
 import pytest
 
 from steadyfleet import Node, Settings
-from steadyfleet.compare import Comparison, _queue, _rows
-from steadyfleet.compare._rivals import hindsight
+from steadyfleet.compare import Comparison
+from steadyfleet.compare._compiled import hindsight, scorer
 from steadyfleet.internal import DetailedComparison
 from support import scoring
 from support.scoring import DAY_ZERO, Scripted, as_changes, columns, scores, summed, traffic
@@ -57,7 +57,7 @@ def test_nodes_without_a_deadline_are_left_out():
     rows, nodes = [(0, "a", 500), (0, "b", 3)], {"b*": Node(deadline="7s")}
     assert queue_score(rows, deadline=None, nodes=nodes) == (1, 1, 7)
     score = scores(dataclasses.replace(ONE_A_SECOND, deadline=None), [(DAY_ZERO, "a", 1)])
-    assert dataclasses.astuple(score["steadyfleet"])[-3:] == (None, None, None)
+    assert dataclasses.astuple(score["steadyfleet"])[5:8] == (None, None, None)
 
 
 def test_a_request_keeps_its_millisecond():
@@ -118,7 +118,7 @@ def test_every_policy_scores_as_a_queue_in_small_steps_does(seed):
 
 
 def test_waits_are_kept_in_equal_buckets_that_widen(monkeypatch):
-    monkeypatch.setattr(_queue, "MAX_BUCKETS", 4)
+    monkeypatch.setattr(scorer, "MAX_BUCKETS", 4)
     comparison = DetailedComparison(ONE_A_SECOND, [], "1m")
     minutes = {0: 99, 1: 4, 2: 6, 6: 20, 11: 0}
     comparison.feed(*columns([(DAY_ZERO + 60 * m, "a", w) for m, w in minutes.items()]))
@@ -136,14 +136,14 @@ def test_past_its_limit_best_fixed_sees_the_work_spread_evenly(monkeypatch):
     comparison.feed(*columns([(DAY_ZERO + 30 * n, "a", 20) for n in range(400)]))
     ours, _, fixed = comparison.finish()
     assert comparison.results().best_fixed_resolution == 256_000
-    assert len(comparison._board._best_fixed.work.all().nodes) <= 100
+    assert comparison._run.best_fixed.kept_work <= 100
     assert comparison.results().waits["best-fixed"].arrived.sum() == pytest.approx(8000)
     # Half of each burst misses its deadline, while the same work spread evenly is all done.
     assert ours.missed == pytest.approx(0.5) and fixed.missed < 0.1
 
 
 @pytest.mark.parametrize("span", [None, "45s"])
-def test_batching_changes_no_queue_score(span, monkeypatch):
+def test_batching_changes_no_queue_score(span):
     settings = Settings(servers=4, capacity="20/1m", deadline="20s", move_time="5s", row_span=span)
     rng, rows = random.Random(1), traffic(1, seconds=400, bursts=12, weighted=True)
     nodes, weights, times = columns(rows)
@@ -152,9 +152,7 @@ def test_batching_changes_no_queue_score(span, monkeypatch):
     whole.feed(nodes, weights, times)
     expected = whole.finish()
 
-    monkeypatch.setattr(_rows, "MAX_UNMERGED_ROWS", 5)
     pieces = Comparison(settings)
     for a, b in itertools.pairwise([0, *sorted(rng.choices(range(len(rows)), k=40)), len(rows)]):
         pieces.feed(nodes[a:b], weights[a:b], times[a:b])
-    for one, other in zip(pieces.finish(), expected, strict=True):
-        assert dataclasses.astuple(one) == pytest.approx(dataclasses.astuple(other))
+    assert pieces.finish() == expected

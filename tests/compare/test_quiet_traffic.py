@@ -1,12 +1,12 @@
-"""The shortcuts that a comparison takes on quiet traffic change no score."""
+"""On quiet traffic with late rows, scoring changes no move, and batching changes no score."""
 
-from dataclasses import astuple
+from dataclasses import replace
 
 import pytest
 
-from steadyfleet._lookahead import Lookahead
+from steadyfleet import Fleet
 from steadyfleet.compare import Comparison
-from steadyfleet.internal import TrialComparison
+from steadyfleet.internal import DetailedComparison, TrialComparison
 from support.timed.cases import NODES
 from support.timed.quiet import quiet_case
 
@@ -22,13 +22,12 @@ def scores(comparison, columns, rows_at_once=SIZE):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_one_batch_scores_as_single_requests_do_with_no_slot_passed_over(seed, monkeypatch):
+def test_one_batch_scores_as_single_requests_do_and_moves_as_a_plain_fleet(seed):
     settings, columns = quiet_case(seed, SIZE)
-    whole = scores(Comparison(settings, RIVALS), columns)
+    comparison, moves = DetailedComparison(settings, RIVALS), []
+    comparison.on_interval(lambda result: moves.extend(result.moves))
+    whole = scores(comparison, columns)
+    assert moves == Fleet(settings).feed(*columns, names=NODES)
+    assert whole == scores(Comparison(settings, RIVALS), columns, rows_at_once=1)
     trial = scores(TrialComparison(settings, []), columns)["steadyfleet"]
-    monkeypatch.setattr(Lookahead, "pass_slots", lambda self, rest, now, *_: now)
-    expected = scores(Comparison(settings, RIVALS), columns, rows_at_once=1)
-    for name, score in expected.items():
-        assert astuple(whole[name]) == pytest.approx(astuple(score))
-    for figure in ("moves", "unserved", "missed", "starved"):
-        assert getattr(trial, figure) == pytest.approx(getattr(expected["steadyfleet"], figure))
+    assert trial == replace(whole["steadyfleet"], worst_gap=0)

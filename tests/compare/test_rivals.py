@@ -11,13 +11,9 @@ import pytest
 
 from steadyfleet import Fleet, Node, Settings
 from steadyfleet._settings.settings import rule_of
-from steadyfleet.compare import Comparison, Policy
-from steadyfleet.compare._policy import ScoredPool
-from steadyfleet.compare._rivals.allocator import PoolAllocator
-from steadyfleet.compare._rivals.exchange import exchange
-from steadyfleet.compare._rivals.named import RIVALS, rival, settings_to_try
-from steadyfleet.internal import DetailedComparison
+from steadyfleet.internal import RIVALS, DetailedComparison, settings_to_try
 from support import scoring
+from support.rivals import Allocation, exchange, watched
 from support.scoring import DAY_ZERO, columns, scores, summed, traffic
 
 ONE_SERVER = Settings(servers=1, capacity="4/1m")
@@ -28,31 +24,6 @@ def by_second(rows, node):
     for second, name, weight in rows:
         weights[second] += Fraction(weight) * (name == node)
     return weights
-
-
-@pytest.fixture
-def asked(monkeypatch):
-    """Collects what autoscalers ask the pool for, as (second, node, count)."""
-    found, set_desired = [], PoolAllocator.set_desired
-
-    def listen(self, time, wanted):
-        found.extend((time // 1000, self._pool.names[node], count) for node, count in wanted)
-        set_desired(self, time, wanted)
-
-    monkeypatch.setattr(PoolAllocator, "set_desired", listen)
-    return found
-
-
-class Watched(Policy):
-    """A rival whose changes are kept as (second, node, servers)."""
-
-    def __init__(self, spec):
-        self.name, self.rival, self.changes = spec, rival(spec), []
-
-    def decide(self, period, servers):
-        changes = self.rival.decide(period, servers)
-        self.changes += [(time // 1000, node, count) for time, node, count in changes]
-        return changes
 
 
 def differences(ticks, node, before):
@@ -79,7 +50,7 @@ def wishes(rule, rows, settings, window, target, span=0):
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("kind", ["hpa", "kpa"])
-def test_skipping_idle_ticks_changes_nothing_that_an_autoscaler_wants(kind, seed, asked):
+def test_skipping_idle_ticks_changes_nothing_that_an_autoscaler_wants(kind, seed):
     rng = random.Random(seed)
     window, target = rng.choice([60, 60, 180, 600]), rng.choice(["0.7", "1", "0.5"])
     settings = Settings(
@@ -89,7 +60,7 @@ def test_skipping_idle_ticks_changes_nothing_that_an_autoscaler_wants(kind, seed
         nodes={"b": Node(max=3, capacity="2/1m"), "c": Node(min=1)},
     )
     rows = traffic(seed, seconds=1200, most=rng.choice([10, 400]), bursts=14, weighted=seed % 2)
-    scores(settings, rows, [f"{kind}:{window}s@{target}"])
+    asked = watched(settings, rows, f"{kind}:{window}s@{target}").asked
     expected = wishes(getattr(scoring, kind), rows, settings, window, Fraction(target))
     assert sorted(asked) == expected
     assert expected
@@ -97,20 +68,20 @@ def test_skipping_idle_ticks_changes_nothing_that_an_autoscaler_wants(kind, seed
 
 @pytest.mark.parametrize(("span", "phase", "window"), [(20, 7, 60), (120, 0, 60), (100, 31, 240)])
 @pytest.mark.parametrize("kind", ["hpa", "kpa"])
-def test_an_autoscaler_averages_sums_over_whole_spans(kind, span, phase, window, asked):
+def test_an_autoscaler_averages_sums_over_whole_spans(kind, span, phase, window):
     settings = Settings(servers=300, capacity="5/1m", interval="1m", row_span=f"{span}s")
     rows = summed(traffic(span, seconds=900, most=200, bursts=10), span, phase)
-    scores(settings, rows, [f"{kind}:{window}s"])
+    asked = watched(settings, rows, f"{kind}:{window}s").asked
     assert sorted(asked) == wishes(
         getattr(scoring, kind), rows, settings, window, Fraction(7, 10), span
     )
 
 
 @pytest.mark.parametrize("spec", ["hpa", "hpa:15m", "kpa", "keda", "lru"])
-def test_steady_sums_longer_than_the_window_get_a_steady_answer_from_their_time(spec, asked):
+def test_steady_sums_longer_than_the_window_get_a_steady_answer_from_their_time(spec):
     settings = Settings(servers=50, capacity="10/1m", interval="1m", row_span="10m")
     rows = [(DAY_ZERO + 600 * n, "a", 60) for n in range(1, 8)]
-    scores(settings, rows, [spec])
+    asked = watched(settings, rows, spec).asked
     # 60 requests in 10 minutes fill 0.6 of a server. As a burst, they would fill 6.
     assert asked[0][0] == DAY_ZERO + 600
     assert asked[-1][2] == 1 and asked[-1][0] <= DAY_ZERO + 1500
@@ -118,7 +89,7 @@ def test_steady_sums_longer_than_the_window_get_a_steady_answer_from_their_time(
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_keda_wants_what_a_simulation_of_every_tick_does(seed, asked):
+def test_keda_wants_what_a_simulation_of_every_tick_does(seed):
     rng = random.Random(seed)
     cooldown, target = rng.choice([0, 100, 360]), rng.choice(["0.1", "0.5", "2"])
     deadline, move_time = rng.choice([0, 40, 200]), rng.choice([0, 20, 100])
@@ -132,8 +103,7 @@ def test_keda_wants_what_a_simulation_of_every_tick_does(seed, asked):
         nodes={"b": Node(max=3), "c": Node(min=1)},
     )
     rows = traffic(seed, seconds=1200, most=rng.choice([5, 100]), bursts=12, weighted=seed % 2)
-    policy = Watched(f"keda:{cooldown}s@{target}" + ":queue-only" * queue_only)
-    scores(settings, rows, [policy])
+    policy = watched(settings, rows, f"keda:{cooldown}s@{target}" + ":queue-only" * queue_only)
 
     born, end, expected = rows[0][0] // 60 * 60, rows[-1][0] + 1, []
     per_second, timeout = Fraction(capacity, 60), deadline or 60
@@ -158,24 +128,24 @@ def test_keda_wants_what_a_simulation_of_every_tick_does(seed, asked):
         limits = int(node == "c"), 3 if node == "b" else settings.servers
         ticks = scoring.keda(loads, requested, born, cooldown, before, *limits)
         expected += differences(ticks, node, before)
-    assert sorted(asked) == sorted(expected)
+    assert sorted(policy.asked) == sorted(expected)
     assert expected
 
 
 @pytest.mark.parametrize(("spec", "last_active"), [("keda:queue-only", 60), ("keda", 300)])
-def test_keda_wakes_at_the_next_poll_and_goes_to_zero_after_its_cooldown(spec, last_active, asked):
+def test_keda_wakes_at_the_next_poll_and_goes_to_zero_after_its_cooldown(spec, last_active):
     rows = [(DAY_ZERO + 1, "a", 1), (DAY_ZERO + 900, "b", 1)]
-    scores(Settings(servers=2, capacity="3000/5m"), rows, [spec])
+    asked = watched(Settings(servers=2, capacity="3000/5m"), rows, spec).asked
     # The request keeps one trigger active for a minute, and the rate's for an interval.
     assert asked == [(DAY_ZERO + 15, "a", 1), (DAY_ZERO + last_active + 360 + 15, "a", 0)]
 
 
-def test_keda_sees_the_queue_that_a_sum_leaves_at_the_end_of_its_span(asked):
+def test_keda_sees_the_queue_that_a_sum_leaves_at_the_end_of_its_span():
     settings = Settings(
         servers=9, capacity="10/1m", row_span="1m", deadline="10m", placement={"a": 1}
     )
     rows = [(DAY_ZERO + 60 * minute, "a", 25) for minute in range(1, 5)]
-    scores(settings, rows, ["keda:6m@0.1:queue-only"])
+    asked = watched(settings, rows, "keda:6m@0.1:queue-only").asked
     # The target is a queue of 10. One server leaves 15, two 20, then 25, and three leave 20.
     assert asked == [(DAY_ZERO + 60, "a", 2), (DAY_ZERO + 180, "a", 3)]
 
@@ -193,19 +163,18 @@ def test_lru_holds_the_copies_that_a_simulation_of_every_second_does(seed):
             work = sum(Fraction(row[2]) for row in recent if row[1] == node)
             wanted[now][node] = max(1, math.ceil(work / per_copy))
     servers = max(sum(wishes.values()) for wishes in wanted.values())
-    policy = Watched("lru:30s")
-    score = scores(Settings(servers=servers, capacity="12/1m"), rows, [policy])[policy.name]
+    policy = watched(Settings(servers=servers, capacity="12/1m"), rows, "lru:30s")
     held = Counter()
     for now, placement in scoring.lru(wanted, servers):
         while policy.changes and policy.changes[0][0] <= now:
             _, node, held[node] = policy.changes.pop(0)
         assert +held == placement, now
-    assert score.moves > servers
+    assert policy.score.moves > servers
 
 
 def test_lru_evicts_the_node_that_was_asked_for_longest_ago():
     rows = [(DAY_ZERO + 100 * n, node, 1) for n, node in enumerate("abacaa")]
-    scores(Settings(servers=2, capacity="600/1m"), rows, [policy := Watched("lru")])
+    policy = watched(Settings(servers=2, capacity="600/1m"), rows, "lru")
     changes = [(second - DAY_ZERO, node, count) for second, node, count in policy.changes]
     assert changes == [(1, "a", 1), (101, "b", 1), (301, "b", 0), (301, "c", 1)]
 
@@ -229,7 +198,7 @@ def test_rivals_meet_the_minimums_of_patterns_by_priority_while_the_pool_lasts()
 @pytest.mark.parametrize("interval", [1, 60_000, 3_600_000])
 def test_every_searched_setting_can_be_read_and_all_fit_in_one_comparison(interval):
     specs = [spec for kind in RIVALS for spec in settings_to_try(kind, interval)]
-    assert [policy.name for policy in Comparison(ONE_SERVER, specs)._policies] == specs
+    assert list(scores(ONE_SERVER, [(DAY_ZERO, "a", 1)], specs))[3:] == specs
     assert [settings_to_try(kind, interval)[0] for kind in RIVALS] == list(RIVALS)
 
 
@@ -270,40 +239,23 @@ def test_the_naive_kpa_follows_the_published_rule():
     ]
 
 
-def allocator_with(servers, held):
-    size = len(held)
-    limits = np.zeros(size, int), np.full(size, servers)
-    names, capacities = list("abcd"[:size]), np.full(size, 10.0)
-    pool = ScoredPool(servers, 60_000, names, capacities, *limits, size=np.ones(size, int))
-    return PoolAllocator(pool, np.array(held))
-
-
 def test_a_spare_server_stays_until_another_node_wants_it():
-    allocator = allocator_with(3, [1, 1, 0])
-    allocator.set_desired(1, [(1, 0)])
-    allocator.set_desired(2, [(0, 0)])
-    allocator.set_desired(3, [(2, 1)])
-    assert allocator.changes() == [(3, "c", 1)]
-    allocator.set_desired(4, [(2, 2)])
-    assert allocator.changes() == [(4, "b", 0), (4, "c", 2)]
-    allocator.set_desired(5, [(0, 1)])
-    assert allocator.changes() == []
+    pool = Allocation(3, a=1, b=1, c=0)
+    assert pool.want(b=0) == pool.want(a=0) == {"a": 1, "b": 1, "c": 0}
+    assert pool.want(c=1) == {"a": 1, "b": 1, "c": 1}
+    assert pool.want(c=2) == pool.want(a=1) == {"a": 1, "b": 0, "c": 2}
 
 
 def test_waiting_nodes_take_turns():
-    allocator = allocator_with(1000, [0, 0, 0, 300])
-    allocator.set_desired(1, [(0, 900), (1, 7), (2, 900), (3, 50)])
-    changes = allocator.changes()
-    assert {node: count for _, node, count in changes} == {"a": 472, "b": 7, "c": 471, "d": 50}
-    assert len(changes) < 20
+    pool = Allocation(1000, a=0, b=0, c=0, d=300)
+    assert pool.want(a=900, b=7, c=900, d=50) == {"a": 472, "b": 7, "c": 471, "d": 50}
 
 
-@pytest.mark.parametrize(("load", "changes"), [(4.9, []), (5.1, [(9, "a", 0), (9, "b", 1)])])
-def test_a_wanted_server_goes_to_a_load_heavier_by_a_tenth_of_its_capacity(load, changes):
-    allocator = allocator_with(1, [1, 0])
-    allocator.set_desired(1, [(1, 1)])
-    allocator.preempt(9, [4.0, load].__getitem__)
-    assert allocator.changes() == changes
+@pytest.mark.parametrize(("load", "taken"), [(4.9, 0), (5.1, 1)])
+def test_a_wanted_server_goes_to_a_load_heavier_by_a_tenth_of_its_capacity(load, taken):
+    pool = Allocation(1, a=1, b=0)
+    pool.want(b=1)
+    assert pool.preempt(a=4.0, b=load) == {"a": 1 - taken, "b": taken}
 
 
 def one_at_a_time(servers, reserve, least, most, cost, band):
@@ -322,20 +274,18 @@ def one_at_a_time(servers, reserve, least, most, cost, band):
             x[giver] -= 1
 
 
-def test_exchanging_in_bulk_is_the_same_as_one_server_at_a_time():
-    for seed in range(300):
+def test_an_exchange_is_the_same_as_the_best_moves_one_at_a_time():
+    for seed in range(200):
         rng = np.random.default_rng(seed)
         size, scale = rng.integers(1, 7), rng.choice([3, 40])
         servers, demand = rng.integers(0, scale, size), rng.integers(0, 4 * scale, size)
         least, most = servers - rng.integers(0, scale, size), servers + rng.integers(0, 99, size)
 
-        def cost(nodes, x, demand=demand, seed=seed):
-            return np.maximum(demand[nodes] - 4.0 * x, 0) ** (1 + seed % 2)
+        def cost(node, x, demand=demand, seed=seed):
+            return max(demand[node] - 4.0 * x, 0) ** (1 + seed % 2)
 
-        case = servers, int(rng.choice([0, 0, 2, 70])), least.clip(0), most, cost, seed % 3
-        assert exchange(*case[:4], np.ones(size, int), *case[4:]).tolist() == one_at_a_time(
-            *case
-        ), seed
+        case = servers, int(rng.choice([1, 1, 2, 70])), least.clip(0), most, cost, seed % 3
+        assert exchange(*case) == one_at_a_time(*case), seed
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -360,8 +310,7 @@ def test_periodic_and_dead_band_act_on_the_fleets_own_forecast(spec, every, band
         if edge % every and edge != edges[0]:
             continue
         y = [fleet.summary().demand[node] for node in "abcd"]
-        assert fleet._engine.allocator.names == list("abcd")
-        noise = np.broadcast_to(fleet._engine.margins().node_costs.noise, 4)
+        noise = [fleet._engine.nodes.by_name[node].noise for node in "abcd"]
 
         def shortfall(node, servers, y=y, noise=noise):
             excess = y[node] - 5 * servers

@@ -9,8 +9,8 @@ import pytest
 
 from steadyfleet import NO_TIME, Fleet, Node, Settings, SettingsError
 from steadyfleet._settings.settings import rule_of
-from steadyfleet.compare import Change, CompareError, Comparison, Policy, _rows
-from steadyfleet.compare._rivals import hindsight
+from steadyfleet.compare import Change, CompareError, Comparison, Policy
+from steadyfleet.compare._compiled import hindsight
 from steadyfleet.internal import DetailedComparison
 from support import scoring
 from support.scoring import DAY_ZERO, Scripted, as_changes, columns, scores, summed, traffic
@@ -133,8 +133,7 @@ def test_never_move_keeps_the_placement_at_the_end_of_the_warmup():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_best_fixed_is_the_best_of_all_placements_within_the_limits(seed, monkeypatch):
-    monkeypatch.setattr(hindsight, "_UNMERGED_CELLS", 50)
+def test_best_fixed_is_the_best_of_all_placements_within_the_limits(seed):
     (settings, terms), rows = uneven(seed), traffic(seed, weighted=True)
     cells = scoring.arrivals(rows, 60, since=rows[0][0] // 60 * 60 + 120)
     least = min(
@@ -146,7 +145,7 @@ def test_best_fixed_is_the_best_of_all_placements_within_the_limits(seed, monkey
     assert (score.moves, score.unserved) == (0, pytest.approx(float(least / cells.total())))
 
 
-@pytest.mark.parametrize("kept", [1 << 21, 100])
+@pytest.mark.parametrize("kept", [1 << 21, 60])
 def test_the_worst_gap_is_measured_with_the_fleets_own_cost_and_demand(kept, monkeypatch):
     monkeypatch.setattr(hindsight, "MAX_KEPT_DEMANDS", kept)
     settings = Settings(
@@ -159,22 +158,19 @@ def test_the_worst_gap_is_measured_with_the_fleets_own_cost_and_demand(kept, mon
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_batching_and_merging_rows_change_no_score(seed, monkeypatch):
+def test_batching_changes_no_score(seed):
     (settings, _), rows = uneven(seed), traffic(seed, weighted=True)
     whole = Comparison(settings, warmup="2m")
     whole.feed(*columns(rows))
     expected = whole.finish()
 
-    monkeypatch.setattr(_rows, "MAX_UNMERGED_ROWS", 5)
     pieces, rng = Comparison(settings, warmup="2m"), random.Random(seed)
     cuts = [0, *sorted(rng.choices(range(len(rows)), k=60)), len(rows)]
     for first, end in itertools.pairwise(cuts):
         nodes, weights, times = columns(rows[first:end])
         names = [f"unused{n}" for n in range(300)] + rng.sample("abcd", 4)
         pieces.feed(np.array([names.index(n) for n in nodes], int), weights, times, names=names)
-    for one, other in zip(pieces.finish(), expected, strict=True):
-        assert (one.name, one.moves, one.unserved) == (other.name, other.moves, other.unserved)
-        assert one.worst_gap == pytest.approx(other.worst_gap)
+    assert pieces.finish() == expected
 
 
 def test_nodes_that_the_fleet_has_forgotten_are_still_scored():

@@ -8,10 +8,8 @@ import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError, paper
 from steadyfleet.compare import CompareError
-from steadyfleet.compare._policy import ScoredPool
-from steadyfleet.compare._rivals.allocator import PoolAllocator
-from steadyfleet.compare._rivals.exchange import exchange
 from steadyfleet.internal import RIVALS
+from support.rivals import Allocation, exchange
 from support.scoring import (
     DAY_ZERO,
     Scripted,
@@ -89,7 +87,7 @@ def test_an_exchange_between_sizes_is_that_of_a_full_table(seed):
     def charged(node, x):
         return cost(node, x) + band * size[node] * max(servers[node] - x, 0)
 
-    after = exchange(servers, reserve, least, most, size, cost, band)
+    after = np.array(exchange(servers, reserve, least, most, cost, band, size))
     rows = [(size[v], {x: charged(v, x) for x in range(least[v], most[v] + 1)}) for v in range(5)]
     assert after @ size <= servers @ size + reserve and (after >= least).all()
     assert sum(map(charged, range(5), after)) == pytest.approx(
@@ -98,12 +96,9 @@ def test_an_exchange_between_sizes_is_that_of_a_full_table(seed):
 
 
 def test_a_large_replica_waits_until_enough_units_are_spare():
-    pool = ScoredPool(10, 60_000, ["large", "small"], size=np.array([8, 1]), has_sizes=True)
-    allocator = PoolAllocator(pool, np.array([0, 3]))
-    allocator.set_desired(1, [(0, 1), (1, 4)])
-    assert allocator.changes() == [(1, "small", 4)]
-    allocator.set_desired(2, [(1, 1)])
-    assert allocator.changes() == [(2, "small", 3), (2, "small", 2), (2, "large", 1)]
+    pool = Allocation(10, {"large": 8}, large=0, small=3)
+    assert pool.want(large=1, small=4) == {"large": 0, "small": 4}
+    assert pool.want(small=1) == {"large": 1, "small": 2}
 
 
 def test_tune_finds_the_fewest_units(command, recording):

@@ -9,6 +9,6 @@
 
 from steadyfleet.compare._comparison import Comparison
 from steadyfleet.compare._policy import Change, CompareError, Period, Policy
-from steadyfleet.compare._scores import Score
+from steadyfleet.compare._results import Score
 
 __all__ = ["Change", "CompareError", "Comparison", "Period", "Policy", "Score"]

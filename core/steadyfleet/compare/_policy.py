@@ -2,24 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
-from steadyfleet._arrays import Floats, Ints, padded
-from steadyfleet.compare._rows import WorkItems
+from steadyfleet._arrays import Floats, Ints
 
 
 class CompareError(ValueError):
     """The comparison cannot go on: a policy broke the rules, or there is nothing to score."""
 
 
-def _ints() -> Ints:
-    return np.zeros(0, np.int64)
-
-
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class ScoredPool:
     """The servers and the nodes seen so far. Every array of a comparison is in `names`' order."""
 
@@ -27,44 +20,24 @@ class ScoredPool:
     """In units. Each server takes its node's `size`."""
     interval: int
     """In milliseconds, as all times are."""
-    names: list[str] = field(default_factory=list)
-    capacity: Floats = field(default_factory=lambda: np.zeros(0))
-    """What one server at each node handles in an interval."""
-    least: Ints = field(default_factory=_ints)
-    """The minimums. Those from patterns are lowered so that all fit the pool."""
-    most: Ints = field(default_factory=_ints)
-    move_time: Ints = field(default_factory=_ints)
-    deadline: Ints = field(default_factory=_ints)
-    """0 at a node that has none."""
-    row_span: int = 0
+    row_span: int
     """The length of time that each row sums, or 0 if rows are single requests."""
-    size: Ints = field(default_factory=_ints)
-    has_sizes: bool = False
+    has_sizes: bool
     """False if the settings give every node the size 1."""
+    names: list[str]
+    capacity: Floats
+    """What one server at each node handles in an interval."""
+    least: Ints
+    """The minimums. Those from patterns are lowered so that all fit the pool."""
+    most: Ints
+    move_time: Ints
+    deadline: Ints
+    """0 at a node that has none."""
+    size: Ints
 
     def reserve(self, servers: Ints) -> int:
         """The units that this placement leaves."""
         return self.servers - int(servers @ self.size[: len(servers)])
-
-
-class DemandCosts(Protocol):
-    """The fleet's demand and cost at one instant."""
-
-    @property
-    def demand(self) -> Floats: ...
-
-    @property
-    def optimum(self) -> float: ...
-
-    @property
-    def size(self) -> int:
-        """About how many numbers this object holds in memory."""
-
-    def cost(self, nodes: Ints, servers: Ints) -> Floats:
-        """σ of each of these nodes, which are in ascending order, with that many servers."""
-
-    def gaps(self, placements: Ints) -> Floats:
-        """S − S* of each row."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,15 +59,8 @@ class Period:
     """The requests in time order, to the second. Those at one node and second may be merged."""
     arrivals: Floats
     """Their total weight at each node."""
-    _costs: DemandCosts = field(repr=False)
-    _scored_end: int = field(repr=False)
-    _rows: WorkItems = field(repr=False)
-    """The rows merged by node and second, with the exact times of the first and the last."""
-
-    @property
-    def demand(self) -> Floats:
-        """What the fleet's own demand model now expects of each node, per interval."""
-        return padded(self._costs.demand, len(self.arrivals))
+    demand: Floats
+    """What the fleet's own demand model now expects of each node, per interval."""
 
 
 class Change(NamedTuple):
@@ -109,11 +75,6 @@ class Policy(ABC):
     """A way to place servers. An object is used in one comparison only, and may keep state."""
 
     name: str
-    _lookahead: int = 0
-    """How far before a period's start it may date a change. Above 0, it knows the future.
-
-    Such a policy is shown each period as it is scored, with sums spread over their spans.
-    """
 
     @abstractmethod
     def decide(self, period: Period, servers: Ints) -> Mapping[str, int] | Iterable[Change] | None:
@@ -125,9 +86,22 @@ class Policy(ABC):
         """
 
 
-def changes_to(time: int, names: list[str], before: Ints, after: Ints) -> list[Change]:
-    """The changes between two placements, with the decreases first."""
-    if after is before:
-        return []
-    nodes = (after < before).nonzero()[0].tolist() + (after > before).nonzero()[0].tolist()
-    return [Change(time, names[node], after.item(node)) for node in nodes]
+class RecordedCounts(Policy):
+    """The user's own replica counts over time. They may add up to more than the pool.
+
+    Counts up to the first interval's start are the initial placement, and not moves.
+    """
+
+    name = "recorded"
+
+    def __init__(self, changes: Iterable[Change]) -> None:
+        self._changes = iter(changes)
+        self._next = next(self._changes, None)
+
+    def until(self, time: int) -> Iterable[Change]:
+        while self._next is not None and self._next.time <= time:
+            yield self._next
+            self._next = next(self._changes, None)
+
+    def decide(self, period: Period, servers: Ints) -> Iterable[Change]:
+        return self.until(period.end)

@@ -1,1 +1,0 @@
-"""The policies that steadyfleet is compared with."""
