@@ -224,7 +224,7 @@ def test_counts_that_do_not_match_the_requests_get_a_remark(replay_counts):
         (",b,7", ",b,6.5", r"line 7: 6\.5 is not a whole number"),
         (",b,0", ",b,-1", r"line 6: the count -1 is negative"),
         (",b,0", ",b,", r"line 6: the field 'replicas' is empty"),
-        ("2023-11-15T00:03:00Z", "later", r"line 6: .*'later'"),
+        ("2023-11-15T00:03:00Z", "later", r"line 6: .* is not a time"),
         ("2023", "2024", r"begin at 2024.* after the last request"),
         ("Z,", "Z,prod-", r"such as 'prod-a', are not those of the requests, such as 'a'"),
     ],

@@ -145,7 +145,7 @@ def test_best_fixed_is_the_best_of_all_placements_within_the_limits(seed):
     assert (score.moves, score.unserved) == (0, pytest.approx(float(least / cells.total())))
 
 
-@pytest.mark.parametrize("kept", [1 << 21, 60])
+@pytest.mark.parametrize("kept", [1 << 21, 100])
 def test_the_worst_gap_is_measured_with_the_fleets_own_cost_and_demand(kept, monkeypatch):
     monkeypatch.setattr(hindsight, "MAX_KEPT_DEMANDS", kept)
     settings = Settings(
@@ -196,7 +196,7 @@ class Counting(Policy):
         self.periods = []
 
     def decide(self, period, servers):
-        self.periods.append((period.start, period.end, list(period.pool.names), len(period.nodes)))
+        self.periods.append((period.start, period.end, period.pool.names, period.weights.sum()))
 
 
 def test_years_of_silence_take_a_few_hundred_periods():

@@ -84,4 +84,4 @@ def _phrases(rule: Rule, name: str, work: str) -> list[str]:
         (node.idle_after_ms, f"idle after {show_duration(node.idle_after_ms)} with no request"),
     )
     phrases += [phrase for applies, phrase in optional if applies]
-    return [*phrases, _WAKING[node.wake], f"the cost is {plain(node.formula.name)}"]
+    return [*phrases, _WAKING[node.wake], f"the cost is {plain(node.cost.name)}"]

@@ -47,6 +47,6 @@ def units_of(summary: Summary, rule: Rule, weighted: bool, weight_field: str) ->
     if summary.neediest and rule.timed and not rule.charge_moves:
         name, gain = summary.neediest
         node = rule.node(name)
-        if node.formula.needs_capacity:  # Such a cost is unserved work, times the priority.
+        if node.cost.needs_capacity:  # Such a cost is unserved work, times the priority.
             extra_work = gain / float(node.priority)
     return Units(work, 0 if rule.counts_in_flight else rule.interval_ms, extra_work, rule.timed)

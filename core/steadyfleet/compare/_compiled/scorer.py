@@ -110,9 +110,6 @@ class Scorer:
             self.change(time, pool.node(move.source), move.source_servers)
         if move.target is not None:
             self.change(time, pool.node(move.target), move.target_servers)
-        elif time >= pool.scored_from and not pool.has_sizes:
-            # With sizes, most stops are half of an exchange, which the rivals pay for only once.
-            self.moves += 1
 
     def gap(self, sample: Sample) -> float:
         """S − S* of the present placement."""

@@ -47,7 +47,7 @@ class Series:
         return (self._first + place) & (len(self._times) - 1)
 
     def _grow(self) -> None:
-        room = 2 * self.size or 2
+        room = max(2 * len(self._times), 2)
         times, amounts = vec[i64]([0] * room), vec[float]([0.0] * room)
         for place in range(self.size):
             times[place], amounts[place] = self.time(place), self.amount(place)
