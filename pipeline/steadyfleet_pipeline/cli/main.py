@@ -79,7 +79,10 @@ def _dispatch(words: Sequence[str]) -> int:
     if name == "--version":
         from importlib.metadata import version
 
-        print(f"steadyfleet {version('steadyfleet')}")
+        from steadyfleet.internal import IS_COMPILED
+
+        engine = "compiled" if IS_COMPILED else "interpreted"
+        print(f"steadyfleet {version('steadyfleet')} ({engine} engine)")
         return 0
 
     from steadyfleet_pipeline.settings.options import suggestion
