@@ -7,17 +7,10 @@ import time
 import pytest
 
 from support import wrong_clock
-from support.kafka import create_topic, produce
+from support.faults import accept_any_timestamp
+from support.kafka import produce
 
 HOURS_6 = 6 * 3600
-
-
-def accept_any_timestamp(run):
-    """Make the group's topics as Kafka 3 would. Kafka 4 refuses a timestamp an hour ahead."""
-    for kind in ("journal", "moves", "heads", "state"):
-        config = {"message.timestamp.after.max.ms": str(2**62)}
-        config["cleanup.policy"] = "compact" if kind in ("heads", "state") else "delete"
-        create_topic(run.broker, name=f"{run.group}.{kind}", config=config)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +59,6 @@ def test_a_worker_with_a_wrong_clock_goes_by_kafkas_and_says_so(
     assert "InvalidTimestamp" not in worker.output()
 
 
-@pytest.mark.xfail(reason="the core learns a usual lag from one backlog")
 def test_a_producers_second_backlog_in_a_day_is_no_burst(broker, pipeline):
     """Both nodes get 40 requests a minute. The producer of b is twice cut off for 20 minutes."""
     run, start, rows, unsent = pipeline(broker), 1_700_000_040, [], []

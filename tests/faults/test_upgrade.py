@@ -4,12 +4,15 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections import Counter
 
 import pytest
 
 from steadyfleet_pipeline.demo import traffic
+from support import wrong_clock
 from support.command import environment, in_process, steadyfleet
+from support.faults import accept_any_timestamp
 from support.kafka import produce, read_json
 from support.traces import ROOT, absent
 
@@ -136,3 +139,24 @@ def test_the_present_code_carries_on_after_an_earlier_release_is_killed(
     assert "The audit passed" in audit.stderr
     audited = map(json.loads, audit.stdout.splitlines())
     assert sorted(audited, key=lambda move: (move["fleet"], move["seq"])) == since
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", [RELEASE_2], ids=["2"], indirect=True)
+def test_a_fleet_that_a_fast_clock_left_in_the_future_recovers(broker, pipeline, release, tmp_path):
+    run, clock, settings = pipeline(broker), tmp_path / "clock", ("--demand", "window:1m")
+    accept_any_timestamp(run)
+    clock.write_text("0")
+    command = [sys.executable, "-P", wrong_clock.__file__, str(clock)]
+    old = run.start(*settings, env=release, command=command)
+    produce(broker, run.topic, [{"node": "a"}] * 5)
+    old.counted(5)
+    clock.write_text(str(6 * 3600))
+    old.wait_for(lambda: old.metric("steadyfleet_clock_seconds") > time.time() + 3600, "the jump")
+    assert old.stop() == 0
+
+    produce(broker, run.topic, [{"node": "b"}] * 5)
+    new = run.start(*settings)
+    summary = new.counted(10)
+    assert summary["rejections"] == {} and summary["demand"]["b"] > 0
+    assert "6 hours into the future" in new.output()

@@ -183,6 +183,40 @@ def test_live_requests_keep_their_time_among_a_backfill_in_their_partition():
     assert (pipeline.summary().time, counted(pipeline, "live")) == (NOW + HOUR, 1)
 
 
+@pytest.mark.parametrize("restarted", [True, False])
+def test_a_fleet_that_a_wrong_wall_clock_left_in_the_future_counts_again(restarted, caplog):
+    pipeline = MemoryPipeline(WINDOW, partitions=2)
+    second(pipeline, NOW, {0: at(NOW)})
+    pipeline.ctl("pin", node="kept", count=1)
+    second(pipeline, NOW + 6 * HOUR, {1: at(NOW + 6 * HOUR)})
+    second(pipeline, NOW + 6 * HOUR + 5 * SECOND, {})
+    before, wall = pipeline.summary(), NOW + 20 * SECOND
+    if restarted:
+        pipeline.start_worker(WINDOW)
+    else:
+        second(pipeline, wall - 4 * SECOND, {})
+    second(pipeline, wall, {})
+    assert "the clock of f 6 hours into the future" in caplog.text
+    assert pipeline.summary().placement == before.placement
+    for source in ("t[0]", "t[1]"):
+        position = pipeline.encoder.position(source).credible_at(wall)
+        pipeline.send(pipeline.encoder.start(source, position, wall))
+    pipeline.log.catch_up(pipeline.processor, snapshot=True)
+    pipeline.restart()
+    second(pipeline, wall + SECOND, {0: at(wall + SECOND, "new")})
+    after = pipeline.summary()
+    assert (after.time, after.rejected, after.requests) == (wall + SECOND, {}, before.requests + 5)
+    assert after.placement == {"kept": 1, "new": 1} and pipeline.audit().differences == []
+
+
+def test_one_stale_heartbeat_of_a_frozen_worker_sets_no_clock_back():
+    pipeline = MemoryPipeline(WINDOW)
+    second(pipeline, NOW, {0: at(NOW)})
+    for wall in (NOW - HOUR, NOW + SECOND, NOW - HOUR + 10 * SECOND):
+        second(pipeline, wall, {})
+    assert (pipeline.summary().time, counted(pipeline, "u")) == (NOW, 5)
+
+
 def test_the_warning_names_the_node_the_partition_and_the_offset(caplog):
     clocks = ClockOffsets()
     times = [NOW - 300, NOW - 4 * MINUTE, NOW + 8 * HOUR]

@@ -16,7 +16,7 @@ from steadyfleet_pipeline.kafka.writer import writing
 from steadyfleet_pipeline.live.audit import audit
 from steadyfleet_pipeline.live.client import Client
 from support import senders
-from support.kafka import PATIENCE, connect, finish, read_json, wait_until
+from support.kafka import PATIENCE, connect, create_topic, finish, read_json, wait_until
 
 LOAD_SETTINGS = ("--fleet-field", "fleet", "--servers", 30, "--alpha", 1, "--beta", 1)
 """Settings under which a `Load` keeps servers moving."""
@@ -83,6 +83,14 @@ class Load(contextlib.AbstractContextManager):
                         await writer.send()
                 await writer.flush()
                 await asyncio.sleep(due - time.monotonic())
+
+
+def accept_any_timestamp(run):
+    """Make the group's topics as Kafka 3 would. Kafka 4 refuses a timestamp an hour ahead."""
+    for kind in ("journal", "moves", "heads", "state"):
+        config = {"message.timestamp.after.max.ms": str(2**62)}
+        config["cleanup.policy"] = "compact" if kind in ("heads", "state") else "delete"
+        create_topic(run.broker, name=f"{run.group}.{kind}", config=config)
 
 
 def summaries(broker, group):

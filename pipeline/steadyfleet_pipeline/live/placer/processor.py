@@ -11,6 +11,7 @@ from steadyfleet_pipeline.live.placer.state import Changes
 from steadyfleet_pipeline.live.placer.transaction import Transaction, TransactionBuilder
 from steadyfleet_pipeline.live.records import Checkpoint, FleetReport
 from steadyfleet_pipeline.live.storage.log import LogReader, StoredRecord, TransactionalWriter
+from steadyfleet_pipeline.output.text import listed, rough_duration
 
 log = logging.getLogger(__name__)
 
@@ -176,6 +177,13 @@ class PartitionProcessor:
         if self._found_torn_transaction:  # Only a commit proves that the moves were no successor's.
             self._found_torn_transaction = False
             log.warning("%s: a transaction was torn. Its moves are not repeated.", self._name)
+        if changes.rewound:
+            log.error(
+                "A wrong wall clock had put the clock of %s %s into the future. The placement"
+                " stays, and the demand is learned anew.",
+                listed(sorted(changes.rewound)),
+                rough_duration(max(changes.rewound.values()) / 1000),
+            )
         if changes.foreign:
             log.warning("%s: skipped %d records that are not ours.", self._name, changes.foreign)
         for source, (count, skipped) in changes.gaps.items():

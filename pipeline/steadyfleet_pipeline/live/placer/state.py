@@ -12,8 +12,9 @@ import msgspec
 import numpy as np
 
 from steadyfleet import Fleet, Move, Settings
-from steadyfleet.internal import Rule, next_change, rule_in_effect
+from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
+from steadyfleet_pipeline.event_time.outliers import JUMP_MS
 from steadyfleet_pipeline.event_time.watermarks import Watermarks
 from steadyfleet_pipeline.live.placer import commands
 from steadyfleet_pipeline.live.placer.commands import CommandState, SettingsDict
@@ -57,6 +58,8 @@ class Changes:
     """Fleets that have counted a request or a rejection."""
     ticked: set[str] = field(default_factory=set)
     """Fleets whose demand, queues or limits a tick has changed."""
+    rewound: dict[str, int] = field(default_factory=dict)
+    """Fleets whose clock was in the future, and by how many milliseconds."""
     offsets: int = 0
     """Offsets admitted plus rows released. Above 0, a checkpoint becomes due, because intake's
     back-pressure follows the checkpoints."""
@@ -182,6 +185,8 @@ class PartitionState:
     def _heartbeat(self, entry: Heartbeat) -> None:
         group = entry.input_group
         deduplicator, watermarks = self.deduplicators[group], self.watermarks[group]
+        if watermarks.is_in_future(entry.wall):
+            self._rewind(group, entry.wall)
         for name, log, at in (*entry.idle, *entry.caught_up, *entry.backlogged):
             if deduplicator.skip_lost(name, log, at, entry.wall):
                 self._lost(name, at)
@@ -200,6 +205,20 @@ class PartitionState:
                 self.changes.ticked.add(name)
             self.changes.moves += fleet.advance(tick)
         self._run_timers(entry.wall)
+
+    def _rewind(self, group: str, wall: int) -> None:
+        """Start event time again, since every new request would be late. The placements stay."""
+        if len(waiting := self.watermarks[group].release(in_order=False)):
+            self._released.append(waiting)
+        self._feed()
+        self.watermarks[group].rewind()
+        for source in self.deduplicators[group].sources.values():
+            source.admitted_at, source.gap_since = 0, None
+        for name, _ in self._fed_by(group):
+            if (ahead := (clock_of(self.fleets[name]) or wall) - wall) > JUMP_MS:
+                rewind(self.fleets[name])
+                self.changes.rewound[name] = ahead
+                self.changes.configured.add(name)
 
     def _run_timers(self, wall: int) -> None:
         for name, origin in self.origins.items():
