@@ -194,7 +194,8 @@ def test_a_fleet_that_a_wrong_wall_clock_left_in_the_future_counts_again(restart
     if restarted:
         pipeline.start_worker(WINDOW)
     else:
-        second(pipeline, wall - 4 * SECOND, {})
+        for earlier in range(wall - 19 * 500, wall, 500):
+            second(pipeline, earlier, {})
     second(pipeline, wall, {})
     assert "the clock of f 6 hours into the future" in caplog.text
     assert pipeline.summary().placement == before.placement
@@ -209,10 +210,10 @@ def test_a_fleet_that_a_wrong_wall_clock_left_in_the_future_counts_again(restart
     assert after.placement == {"kept": 1, "new": 1} and pipeline.audit().differences == []
 
 
-def test_one_stale_heartbeat_of_a_frozen_worker_sets_no_clock_back():
+def test_stale_heartbeats_of_frozen_workers_set_no_clock_back():
     pipeline = MemoryPipeline(WINDOW)
     second(pipeline, NOW, {0: at(NOW)})
-    for wall in (NOW - HOUR, NOW + SECOND, NOW - HOUR + 10 * SECOND):
+    for wall in [*range(NOW - HOUR, NOW - 50 * MINUTE, MINUTE), NOW + SECOND] * 3:
         second(pipeline, wall, {})
     assert (pipeline.summary().time, counted(pipeline, "u")) == (NOW, 5)
 

@@ -28,8 +28,9 @@ ceased to be true makes no request late."""
 MAX_PAUSE_MS = 30_000
 """A longer pause between a partition's entries is an outage, across which nothing is measured."""
 BATCH_DELAY_HALF_LIFE_MS = 600_000
-CONFIRM_FUTURE_MS = 3000
-"""Event time is in the future once heartbeats have shown that for this long. One may be stale."""
+CONFIRM_FUTURE_HEARTBEATS = 20
+"""Event time is in the future once this many heartbeats in a row are far behind it. Fewer may be
+stale, since each worker that was frozen can still write one."""
 FORGET_TOPIC_HEARTBEATS = 120
 """A topic that this many heartbeats in a row do not name is no longer waited for."""
 FORGET_TOPIC_HEARTBEATS_AFTER_START = 6
@@ -68,8 +69,8 @@ class EventTimeLag(Struct):
     batch_delay: int = 0
     """How late requests have arrived after a tick had passed them, as from a log shipper."""
     batch_delay_at: int = 0
-    in_future_since: int | None = None
-    """The wall time since which every heartbeat has been far behind event time."""
+    heartbeats_behind: int = 0
+    """How many heartbeats in a row have been far behind event time."""
 
     def now(self, wall: int) -> int:
         """The timestamp that a request from the fastest sender would have at `wall`."""
@@ -213,12 +214,10 @@ class Watermarks:
 
     def is_in_future(self, wall: int) -> bool:
         """Take a heartbeat's time. True if a wrong wall clock has carried event time past it."""
-        lag = self.lag
-        if all(max(s.watermark, s.idle_until) <= wall + JUMP_MS for s in self.sources.values()):
-            lag.in_future_since = None
-        elif lag.in_future_since is None:
-            lag.in_future_since = wall
-        return lag.in_future_since is not None and wall - lag.in_future_since >= CONFIRM_FUTURE_MS
+        times = (max(source.watermark, source.idle_until) for source in self.sources.values())
+        is_behind = max(times, default=NO_TIME) > wall + JUMP_MS
+        self.lag.heartbeats_behind = self.lag.heartbeats_behind + 1 if is_behind else 0
+        return self.lag.heartbeats_behind >= CONFIRM_FUTURE_HEARTBEATS
 
     def rewind(self) -> None:
         """Forget all event times, as at a first start. No row may be waiting."""
@@ -229,7 +228,8 @@ class Watermarks:
 
     def worker_started(self) -> None:
         """The new worker may read other topics. Forget the old ones soon unless they are named."""
-        self.lag.in_future_since = 0  # A new worker's first heartbeat needs no confirmation.
+        # Its first heartbeat is not stale, and the backlog that follows must not be late.
+        self.lag.heartbeats_behind = CONFIRM_FUTURE_HEARTBEATS
         age = FORGET_TOPIC_HEARTBEATS - FORGET_TOPIC_HEARTBEATS_AFTER_START
         self.topics = {topic: (n, max(old, age)) for topic, (n, old) in self.topics.items()}
 
