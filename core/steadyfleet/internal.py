@@ -36,8 +36,8 @@ from steadyfleet._settings.units import (
 from steadyfleet.compare._comparison import MAX_POLICIES, DetailedComparison, TrialComparison
 from steadyfleet.compare._compiled.run import OURS
 from steadyfleet.compare._policy import RecordedCounts
-from steadyfleet.compare._results import ComparisonResults, IntervalResult, NodeScores, WaitSeries
-from steadyfleet.compare._rivals import RIVALS, settings_to_try
+from steadyfleet.compare._results import ComparisonResults, IntervalResults, NodeScores, WaitSeries
+from steadyfleet.compare._rivals import RIVALS, default_rivals, settings_to_try
 from steadyfleet.paper._offline import check_size
 from steadyfleet.paper._trace import check_model
 
@@ -60,7 +60,7 @@ __all__ = [
     "ComparisonResults",
     "DetailedComparison",
     "Floats",
-    "IntervalResult",
+    "IntervalResults",
     "Ints",
     "NodeScores",
     "Reason",
@@ -71,6 +71,7 @@ __all__ = [
     "check_model",
     "check_size",
     "clock_of",
+    "default_rivals",
     "duration_ms",
     "is_pattern",
     "next_change",

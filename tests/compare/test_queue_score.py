@@ -90,7 +90,7 @@ def test_every_policy_scores_as_a_queue_in_small_steps_does(seed):
     first, end = (rows[0][0] - span) // 60 * 60, rows[-1][0] + 202
     script = scoring.random_changes(seed, rows[0][0], rows[-1][0], 5, start, "abcd", 40)
     comparison, moves = DetailedComparison(settings, [Scripted(script)], "1m"), []
-    comparison.on_interval(lambda result: moves.extend(result.moves))
+    comparison.on_intervals(lambda result: moves.extend(result.moves))
     comparison.feed(*columns(rows))
     found = {score.name: score for score in comparison.finish()}
     by_node, names = comparison.results().nodes, comparison.results().names

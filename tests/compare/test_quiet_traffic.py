@@ -25,7 +25,7 @@ def scores(comparison, columns, rows_at_once=SIZE):
 def test_one_batch_scores_as_single_requests_do_and_moves_as_a_plain_fleet(seed):
     settings, columns = quiet_case(seed, SIZE)
     comparison, moves = DetailedComparison(settings, RIVALS), []
-    comparison.on_interval(lambda result: moves.extend(result.moves))
+    comparison.on_intervals(lambda result: moves.extend(result.moves))
     whole = scores(comparison, columns)
     assert moves == Fleet(settings).feed(*columns, names=NODES)
     assert whole == scores(Comparison(settings, RIVALS), columns, rows_at_once=1)

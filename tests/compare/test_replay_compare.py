@@ -198,6 +198,40 @@ def test_recorded_counts_are_scored_like_any_policy(replay_counts, move_time, sh
     assert (recorded["moves"], recorded["unserved"]) == (1, short / 40)
 
 
+def test_with_recorded_counts_every_policy_starts_with_those_replicas_ready(command, recording):
+    rows = [(DAY_ZERO + 60 * m, node, 2) for m in range(6) for node in "ab"]
+    earlier = [(-900, "a", 2), (-900, "b", 0), (-30, "a", 1), (-30, "b", 1)]
+    lines = (f"{DAY_ZERO + second},{node},{count}\n" for second, node, count in earlier)
+    Path("counts").write_text("time,node,replicas\n" + "".join(lines))
+    words = recording(rows), *FLEET, "--move-time", "2m", "--actual", "counts", "--json"
+    printed = command("replay", *words)
+    assert {(p["moves"], p["unserved"]) for p in policies(printed).values()} == {(0, 0)}
+    summary = json.loads(printed.out)
+    assert (summary["moves"], summary["placement"]) == (0, {"a": 1, "b": 1})
+
+
+def test_of_recorded_counts_beyond_the_pool_the_others_start_with_the_largest_cut(replay_counts):
+    printed = replay_counts(f"time,node,replicas\n{DAY_ZERO},a,9\n{DAY_ZERO},b,1\n", "--json")
+    found = policies(printed)
+    assert (found["recorded"]["unserved"], found["never-move"]["unserved"]) == (0, 16 / 40)
+
+
+@pytest.mark.parametrize(("warmup", "failed"), [("0", 3 / 16), ("2m", 1 / 8)])
+@pytest.mark.parametrize("deadline", [[], ["--deadline", "1m"]])
+def test_real_failures_are_the_loss_of_what_really_ran(command, warmup, failed, deadline):
+    statuses = {0: 503, 5: 504, 9: 429, 10: 401}
+    lines = [f"{DAY_ZERO + 14 * n},a,{statuses.get(n, 200)}\n" for n in range(18) if n != 1]
+    Path("log.csv").write_text("time,node,status\n" + "".join(lines))
+    Path("counts").write_text(f"time,node,replicas\n{DAY_ZERO},a,2\n")
+    words = "replay", "log.csv", *FLEET, "--actual", "counts", "--warmup", warmup, *deadline
+    printed = command(*words, "--json")
+    found = policies(printed)
+    # The same two replicas would have served all of it. The 401 is no demand.
+    assert found["never-move"]["unserved"] == 0
+    assert found["recorded"]["unserved"] == found["recorded"].get("missed", failed) == failed
+    assert "the requests that failed in the log" in printed.err
+
+
 def test_recorded_counts_may_come_in_any_order_and_under_other_names(replay_counts):
     rows = [line.split(",") for line in reversed(COUNTS.splitlines()[1:])]
     lines = (json.dumps({"at": t, "labels": {"app": n}, "value": c}) for t, n, c in rows)

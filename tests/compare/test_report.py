@@ -37,7 +37,7 @@ SECTIONS += ["rejected", "reproduce"]
 def report_data(settings, rows):
     comparison = DetailedComparison(settings, [])
     history = ChartHistory(settings, timed=True, scored=True)
-    comparison.on_interval(history.add_interval)
+    comparison.on_intervals(history.add_intervals)
     comparison.feed(*columns(rows))
     return ReportData(settings, {}, history, comparison.results())
 

@@ -66,7 +66,7 @@ def test_skipping_idle_ticks_changes_nothing_that_an_autoscaler_wants(kind, seed
     assert expected
 
 
-@pytest.mark.parametrize(("span", "phase", "window"), [(20, 7, 60), (120, 0, 60), (100, 31, 240)])
+@pytest.mark.parametrize(("span", "phase", "window"), [(20, 7, 60), (120, 0, 120), (100, 31, 240)])
 @pytest.mark.parametrize("kind", ["hpa", "kpa"])
 def test_an_autoscaler_averages_sums_over_whole_spans(kind, span, phase, window):
     settings = Settings(servers=300, capacity="5/1m", interval="1m", row_span=f"{span}s")
@@ -78,14 +78,37 @@ def test_an_autoscaler_averages_sums_over_whole_spans(kind, span, phase, window)
 
 
 @pytest.mark.parametrize("spec", ["hpa", "hpa:15m", "kpa", "keda", "lru"])
-def test_steady_sums_longer_than_the_window_get_a_steady_answer_from_their_time(spec):
-    settings = Settings(servers=50, capacity="10/1m", interval="1m", row_span="10m")
+def test_steady_sums_get_a_steady_answer_from_their_time(spec):
+    settings = Settings(servers=50, capacity="10/1m", row_span="10m")
     rows = [(DAY_ZERO + 600 * n, "a", 60) for n in range(1, 8)]
     asked = watched(settings, rows, spec).asked
     # 60 requests in 10 minutes fill 0.6 of a server. As a burst, they would fill 6.
     assert asked[0][0] == DAY_ZERO + 600
     assert asked[-1][2] == 1 and asked[-1][0] <= DAY_ZERO + 1500
     assert max(count for *_, count in asked) <= 2
+
+
+@pytest.mark.parametrize("spec", ["hpa:1m", "kpa:1m", "keda:rate-1m", "lru:1m"])
+def test_a_window_shorter_than_the_sums_sees_what_a_recording_of_finer_sums_shows(spec):
+    given = {"servers": 9, "capacity": "40/10m", "move_time": "90s", "deadline": "3m"}
+    rows = summed(traffic(5, seconds=6000, most=60), 600)
+    minutes = [(at - 60 * n, node, weight / 10) for at, node, weight in rows for n in range(10)]
+    # Nodes are numbered as they appear, and take turns in that order.
+    minutes.sort(key=lambda row: row[0])
+    coarse = watched(Settings(**given, row_span="10m"), rows, spec)
+    fine = watched(Settings(**given, row_span="1m"), minutes, spec)
+    assert coarse.asked == fine.asked and coarse.changes == fine.changes
+    assert coarse.asked[0][0] == rows[0][0] - 540
+    assert coarse.score.missed == pytest.approx(fine.score.missed)
+
+
+def test_with_a_long_interval_the_autoscalers_also_run_at_their_usual_pace():
+    comparison = DetailedComparison(Settings(servers=1, capacity="4/1h", row_span="10m"))
+    comparison.feed(["a"], [4], [DAY_ZERO * 1000])
+    said = comparison.results().descriptions
+    assert list(said)[-6:] == ["lru", "hpa:1m", "kpa:1m", "keda:rate-1m", "lru:1m", "clairvoyant"]
+    assert "over 1h, with a target of 70%" in said["hpa"] and "10m at its end" in said["hpa"]
+    assert "rate over 1m" in said["keda:rate-1m"] and "1m at a time" in said["keda:rate-1m"]
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from dataclasses import astuple
 from fractions import Fraction
 
 import numpy as np
@@ -189,6 +190,50 @@ def test_nodes_that_the_fleet_has_forgotten_are_still_scored():
     assert found["periodic"].unserved == pytest.approx(27 / 80)
 
 
+@pytest.mark.parametrize("deadline", [None, "90s"])
+def test_a_policy_that_makes_the_fleets_moves_has_its_scores_and_its_gap(deadline):
+    nodes = {"b": Node(capacity="7/1m", priority=2), "c": Node(size=2)}
+    settings = Settings(servers=5, capacity="3/1m", move_time="20s", deadline=deadline, nodes=nodes)
+    rows = traffic(3)
+    script = Scripted([])
+    for move in Fleet(settings).feed(*columns(rows)):
+        ends = (move.source, move.source_servers), (move.target, move.target_servers)
+        # A request at an interval's start causes a move only after the last one was measured.
+        time = move.time + (move.time % 60_000 == 0 and move.requests > before(rows, move.time))
+        script.changes += [Change(time, node, count) for node, count in ends if node]
+    found = scores(settings, rows, [script])
+    ours, copy = (
+        [n or 0 for n in astuple(found[name])[1:]] for name in ("steadyfleet", "scripted")
+    )
+    assert copy == pytest.approx(ours, rel=1e-4) and found["scripted"].worst_gap > 0
+
+
+def before(rows, time):
+    return sum(row[0] * 1000 < time for row in rows)
+
+
+@pytest.mark.parametrize(("span", "deadline"), [(None, None), (None, "45s"), ("100s", "45s")])
+def test_the_results_over_time_add_up_to_the_scores(span, deadline):
+    nodes = {"d": Node(deadline="0")}
+    given = {"row_span": span, "deadline": deadline, "interval": "1m", "nodes": nodes}
+    settings, rows = Settings(servers=3, capacity="3/1m", move_time="20s", **given), traffic(2)
+    comparison, blocks = DetailedComparison(settings, ["clairvoyant"], "5m"), []
+    comparison.on_intervals(blocks.append)
+    comparison.feed(*columns(rows))
+    results, fleet = comparison.results(), Fleet(settings)
+    (block,) = blocks
+    assert (block.moves, results.placement) == (fleet.feed(*columns(rows)), fleet.placement)
+    assert block.arrivals.sum() == pytest.approx(len(rows))
+    assert len(set(zip(block.starts, block.nodes, strict=True))) == len(block.nodes)
+    assert (block.service_cost[-1], block.optimal_cost[-1]) == pytest.approx(
+        (fleet.summary().service_cost, fleet.summary().optimal_cost)
+    )
+    is_scored, ours = block.starts >= results.start, results.ours
+    unserved = np.maximum(block.arrivals - block.can_serve, 0)
+    for found, expected in ((block.lost, ours.lost), (unserved, ours.unserved)):
+        assert np.bincount(block.nodes, found * is_scored) == pytest.approx(expected)
+
+
 class Counting(Policy):
     name = "counting"
 
@@ -251,8 +296,9 @@ def test_sums_score_as_the_same_work_spread_over_each_second(span, phase):
 
 def test_the_clairvoyant_is_there_before_a_sum_is_known():
     settings = Settings(servers=1, capacity="4/1m", interval="1m", row_span="5m")
+    rivals = ["clairvoyant", "hpa:5m", "keda:rate-5m", "lru:5m", "periodic"]
     rows = [(DAY_ZERO + 300 * n, node, 20) for n, node in enumerate("abab", 1)]
-    found = scores(settings, rows, ["clairvoyant", "hpa", "keda", "lru", "periodic"])
+    found = scores(settings, rows, rivals)
     assert (found["clairvoyant"].moves, found["clairvoyant"].unserved) == (4, 0)
     assert min(score.unserved for name, score in found.items() if name != "clairvoyant") >= 0.5
 
@@ -352,7 +398,14 @@ def test_a_policy_that_breaks_the_rules_is_named(answer, message):
         ),
         *(
             (ONE_AT_A, [spec], "cannot read the policy")
-            for spec in ("keda:", "keda:6m@0", "keda:6m:rate", "lru:0", "hpa:queue-only")
+            for spec in (
+                "keda:",
+                "keda:6m@0",
+                "keda:6m:rate",
+                "keda:rate-0",
+                "lru:0",
+                "hpa:queue-only",
+            )
         ),
         (Settings(servers=1, capacity="4/1m", deadline="30d"), [], "Use a longer interval"),
     ],

@@ -2,22 +2,28 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+from librt.vecs import vec
+from mypy_extensions import i64
 from numpy.typing import ArrayLike
 
 from steadyfleet import Fleet, Settings, SettingsError
+from steadyfleet._arrays import Bools
 from steadyfleet._durations import rounded_up
+from steadyfleet._engine.batch import Batch
 from steadyfleet._limits import NO_CLOCK
 from steadyfleet._settings.rule import Rule
 from steadyfleet._settings.settings import rule_of
 from steadyfleet._settings.units import duration_ms
 from steadyfleet.compare._compiled.hindsight import BEST_FIXED
 from steadyfleet.compare._compiled.pool import Pool
+from steadyfleet.compare._compiled.recorder import Recorder
 from steadyfleet.compare._compiled.rival import Rival
 from steadyfleet.compare._compiled.run import NEVER_MOVE, OURS, Run
 from steadyfleet.compare._own_policy import OwnPolicy
-from steadyfleet.compare._policy import CompareError, Policy
-from steadyfleet.compare._results import ComparisonResults, IntervalResult, Score
-from steadyfleet.compare._rivals import RIVALS, rival
+from steadyfleet.compare._policy import CompareError, Policy, RecordedCounts
+from steadyfleet.compare._results import ComparisonResults, IntervalResults, Score
+from steadyfleet.compare._rivals import default_rivals, rival
 from steadyfleet.compare._totals import results_of
 
 MAX_POLICIES = 64
@@ -28,9 +34,10 @@ MAX_LAG_INTERVALS = 20_000
 class Comparison:
     """Scores a fleet with these settings, `never-move`, `best-fixed` and the given policies.
 
-    A policy is a `Policy`, or the name of a rival such as `"hpa"` or `"periodic:6h"`. `warmup`
-    counts from the start of the first request's interval, and is rounded up to whole intervals.
-    With a row span, that is the interval in which the first row's span begins.
+    A policy is a `Policy`, or the name of a rival such as `"hpa"` or `"periodic:6h"`. None stands
+    for every rival with its defaults. `warmup` counts from the start of the first request's
+    interval, and is rounded up to whole intervals. With a row span, that is the interval in which
+    the first row's span begins.
     """
 
     _IN_FULL = True
@@ -38,7 +45,7 @@ class Comparison:
     def __init__(
         self,
         settings: Settings,
-        policies: Iterable[Policy | str] = RIVALS,
+        policies: Iterable[Policy | str] | None = None,
         warmup: str | None = None,
     ) -> None:
         self._fleet = Fleet(settings)
@@ -47,7 +54,7 @@ class Comparison:
             self._warmup = rounded_up(duration_ms(warmup or "0s"), pool.interval)
         except ValueError:
             raise SettingsError(f"warmup: expected a time such as 7d, not {warmup!r}.") from None
-        rivals = _rivals(list(policies), pool)
+        rivals = _rivals(default_rivals(pool.rule) if policies is None else list(policies), pool)
         self._run = Run(self._fleet._engine, pool, rivals, self._warmup, self._IN_FULL)
         self._has_ended = False
         self._results: ComparisonResults | None = None
@@ -61,13 +68,16 @@ class Comparison:
         names: Sequence[str] | None = None,
     ) -> None:
         """Take requests as `Fleet.feed` does. A late or undated request gets the latest time."""
-        if self._has_ended:
-            raise CompareError("this comparison is finished. Start another.")
-        self._run.feed(self._fleet._batch(nodes, weights, times, None, names))
+        self._feed(self._fleet._batch(nodes, weights, times, None, names), vec[i64]())
 
     def finish(self) -> list[Score]:
         """Score the last interval, and sum up. steadyfleet comes first."""
         return list(self._finish().scores)
+
+    def _feed(self, batch: Batch, failed: vec[i64]) -> None:
+        if self._has_ended:
+            raise CompareError("this comparison is finished. Start another.")
+        self._run.feed(batch, failed)
 
     def _finish(self) -> ComparisonResults:
         pool = self._pool
@@ -83,16 +93,43 @@ class Comparison:
                 else "every weight is 0. Set min-weight to count such requests"
             )
             raise CompareError(f"there is nothing to score: {why}.")
-        self._results = self._results or results_of(self._run, pool)
+        self._results = self._results or results_of(self._run, pool, self._fleet.placement)
         return self._results
 
 
 class DetailedComparison(Comparison):
     """A comparison that also gives the results for each node and for each interval."""
 
-    def on_interval(self, callback: Callable[[IntervalResult], None]) -> None:
-        """Call this with the fleet's result in each period. Set it before the first `feed`."""
-        self._run.on_interval = callback
+    def on_intervals(self, callback: Callable[[IntervalResults], None]) -> None:
+        """Call this with the fleet's results, a block at a time. Set it before the first `feed`."""
+        self._run.recorder = Recorder(self._pool, callback)
+
+    def start_as(self, recorded: RecordedCounts, first_time: int) -> dict[str, int]:
+        """Before the first `feed`: start every policy with the servers that were really running.
+
+        Where those exceed the pool, the largest are cut. Returns the placement.
+        """
+        pool, placement, left = self._pool, {}, self._pool.servers
+        counts = {n: c for n, c in recorded.initial(pool.first_start(first_time)).items() if c}
+        sizes = {name: pool.rule.node(name).size for name in counts}
+        for done, name in enumerate(sorted(counts, key=lambda n: (counts[n] * sizes[n], n))):
+            share = max(left // (len(counts) - done), min(sizes[name], left))
+            if servers := min(counts[name], share // sizes[name]):
+                placement[name], left = servers, left - servers * sizes[name]
+        self._run.start_from(placement)
+        return placement
+
+    def feed_outcomes(
+        self,
+        nodes: ArrayLike,
+        weights: ArrayLike | None,
+        times: ArrayLike | None,
+        names: Sequence[str],
+        failed: Bools,
+    ) -> None:
+        """`feed`, with the rows that really failed. If any did, they are the loss of `recorded`."""
+        batch = self._fleet._batch(nodes, weights, times, None, names)
+        self._feed(batch, vec[i64](failed.astype(np.int64)))
 
     def results(self) -> ComparisonResults:
         """Finish the comparison, and return all of its results."""
@@ -111,7 +148,7 @@ def _pool_of(rule: Rule) -> Pool:
             "the score counts requests in each interval, but under inflight demand the capacity"
             " counts requests under way. Compare with a rate as the capacity, such as 4/1s."
         )
-    if rule.capacity is None:
+    if any(own.capacity is None for own in rule.node_rules):
         raise SettingsError("the score needs a capacity: what one server handles, such as 4/1s.")
     pool = Pool(rule)
     if pool.row_span + pool.longest_deadline > MAX_LAG_INTERVALS * pool.interval:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet._arrays import padded
 from steadyfleet._records import Move
 from steadyfleet._settings.checks import check_name
 from steadyfleet.compare._compiled.pool import Pool
@@ -31,17 +30,17 @@ def column(records: Sequence[object], name: str, kind: type = float) -> NDArray[
 class OwnPolicy(Rival):
     def __init__(self, policy: Policy, pool: Pool) -> None:
         super().__init__(policy.name, pool)
-        self.reads_demand = True
-        self._policy, self._shown = policy, _shown(pool)
+        self.reads_demand, self.description = True, "Your own policy."
+        self.policy, self._shown = policy, _shown(pool)
 
     def begin(self, start: int, placement: dict[str, int], moves: list[Move]) -> None:
-        if isinstance(self._policy, RecordedCounts):
-            placement, moves = {c.node: c.servers for c in self._policy.until(start)}, []
+        if isinstance(self.policy, RecordedCounts):
+            placement, moves = self.policy.initial(start), []
         super().begin(start, placement, moves)
 
     def decide(self, interval: Interval) -> None:
         period, servers = self._period(interval), self.scorer.placement()
-        answer = self._policy.decide(period, np.array(servers, np.int64))
+        answer = self.policy.decide(period, np.array(servers, np.int64))
         if isinstance(answer, Mapping):
             emptied = {name: 0 for name, held in zip(self.pool.names, servers, strict=True) if held}
             whole = {} if period.last else {**emptied, **answer}
@@ -65,7 +64,7 @@ class OwnPolicy(Rival):
             times=np.minimum(np.maximum(seconds * 1000, interval.start), interval.now),
             weights=weights,
             arrivals=np.bincount(nodes, weights, size).astype(float),
-            demand=padded(np.maximum(np.array(interval.sample.demand, float), 0), size),
+            demand=np.fromiter(map(interval.sample.demand, pool.nodes), float, size),
         )
 
     def _apply(self, changes: Iterable[Change], period: Period) -> None:
@@ -91,12 +90,16 @@ class OwnPolicy(Rival):
 
     def _check_total(self) -> None:
         units, pool = self.scorer.units, self.pool
-        if units > pool.servers and not isinstance(self._policy, RecordedCounts):
+        if units > pool.servers and not is_recorded(self):
             what = pool.rule.unit_name
             raise self._error(f"placed {units} {what}, but the pool has {pool.servers}")
 
     def _error(self, what: str) -> CompareError:
-        return CompareError(f"the policy {self._policy.name!r} {what}.")
+        return CompareError(f"the policy {self.policy.name!r} {what}.")
+
+
+def is_recorded(rival: Rival) -> bool:
+    return isinstance(rival, OwnPolicy) and isinstance(rival.policy, RecordedCounts)
 
 
 def _shown(pool: Pool) -> ScoredPool:

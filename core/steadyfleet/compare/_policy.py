@@ -97,11 +97,16 @@ class RecordedCounts(Policy):
     def __init__(self, changes: Iterable[Change]) -> None:
         self._changes = iter(changes)
         self._next = next(self._changes, None)
+        self._initial: dict[str, int] = {}
 
-    def until(self, time: int) -> Iterable[Change]:
+    def initial(self, start: int) -> dict[str, int]:
+        self._initial |= {change.node: change.servers for change in self._until(start)}
+        return self._initial
+
+    def _until(self, time: int) -> Iterable[Change]:
         while self._next is not None and self._next.time <= time:
             yield self._next
             self._next = next(self._changes, None)
 
     def decide(self, period: Period, servers: Ints) -> Iterable[Change]:
-        return self.until(period.end)
+        return self._until(period.end)

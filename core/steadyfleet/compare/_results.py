@@ -1,6 +1,6 @@
 """What a comparison reports: each policy's score, in total, for each node and over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from steadyfleet._arrays import Bools, Floats, Ints
 from steadyfleet._records import Move
@@ -79,6 +79,12 @@ class ComparisonResults:
     """The end of the warm-up, and the time of the last request."""
     best_fixed_resolution: int
     """The milliseconds over which best-fixed's work was merged to save memory, or else 0."""
+    placement: dict[str, int] = field(default_factory=dict)
+    """The fleet's, at the end."""
+    descriptions: dict[str, str] = field(default_factory=dict)
+    """What each policy does, with its settings and the data that it sees."""
+    has_real_failures: bool = False
+    """What `recorded` left unserved and missed is the requests that failed, and not simulated."""
 
     @property
     def ours(self) -> NodeScores:
@@ -86,27 +92,26 @@ class ComparisonResults:
 
 
 @dataclass(frozen=True, slots=True)
-class IntervalResult:
-    """The fleet's result in one interval, or in several with no request. Arrays are by node.
+class IntervalResults:
+    """The fleet's own results in some consecutive intervals, with those of the warm-up."""
 
-    Sums are spread over their spans.
-    """
-
-    start: int
-    intervals: float
-    scored: bool
-    """False during the warm-up."""
     names: list[str]
+    scored_from: int
+    """The end of the warm-up."""
+
+    # An item for each interval and node that had a request. Sums are spread over their spans.
+    starts: Ints
+    nodes: Ints
     arrivals: Floats
-    unserved: Floats
-    missed: Floats
-    """Of the work that arrived in the interval. It is 0 at a node with no deadline."""
-    servers: Ints
-    """After `moves`, ready or not."""
-    ready: Floats
-    """The mean number of ready servers."""
-    service_cost: float
-    optimal_cost: float
-    """S and S* at the end."""
+    can_serve: Floats
+    """The capacity times the mean number of ready servers."""
+    lost: Floats
+    """What was missed of those arrivals or, at a node with no deadline, went unserved."""
+
+    # An item for the end of each interval, or of several with no request.
+    times: Ints
+    service_cost: Floats
+    optimal_cost: Floats
+
     moves: list[Move]
-    """With those that the interval's end causes. Where rows are sums, they are up to 1 s later."""
+    """With those that the last end causes. Where rows are sums, those are up to 1 s later."""

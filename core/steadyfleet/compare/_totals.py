@@ -5,28 +5,56 @@ from dataclasses import replace
 import numpy as np
 
 from steadyfleet._arrays import Bools, Floats
+from steadyfleet.compare._compiled.hindsight import BEST_FIXED
 from steadyfleet.compare._compiled.pool import Pool
-from steadyfleet.compare._compiled.run import Run
-from steadyfleet.compare._compiled.scorer import Scorer
-from steadyfleet.compare._own_policy import column
+from steadyfleet.compare._compiled.run import NEVER_MOVE, OURS, Run
+from steadyfleet.compare._compiled.scorer import Scorer, Waits
+from steadyfleet.compare._own_policy import column, is_recorded
 from steadyfleet.compare._results import ComparisonResults, NodeScores, Score, WaitSeries
 
+_DESCRIPTIONS = {
+    OURS: "steadyfleet, with the settings of this replay.",
+    NEVER_MOVE: "Keeps steadyfleet's replicas from when the warm-up is over and the pool is full.",
+    BEST_FIXED: "The one placement that leaves least unserved, chosen in hindsight.",
+}
+_RECORDED = {
+    False: "The replicas that really ran. What they served is simulated, as for the others.",
+    True: "The replicas that really ran. Their loss is the requests that failed in the log, and"
+    " only their waits are simulated.",
+}
 
-def results_of(run: Run, pool: Pool) -> ComparisonResults:
+
+def results_of(run: Run, pool: Pool, placement: dict[str, int]) -> ComparisonResults:
     references = [] if run.best_fixed is None else [run.never_move, run.best_fixed.finish()]
-    scorers = [run.ours, *references, *(rival.scorer for rival in run.rivals)]
+    scorers = {s.name: s for s in [run.ours, *references, *(rival.scorer for rival in run.rivals)]}
+    descriptions = _DESCRIPTIONS | {rival.scorer.name: rival.description for rival in run.rivals}
+    waits = {name: _series(s.waits, pool) for name, s in scorers.items() if pool.longest_deadline}
+    recorded = next((rival.scorer for rival in run.rivals if is_recorded(rival)), None)
+    has_failures = recorded is not None and any(node.failed for node in pool.nodes)
+    if recorded is not None:
+        descriptions[recorded.name] = _RECORDED[has_failures]
+        for node in pool.nodes if has_failures else ():
+            account = recorded.account(node)
+            account.unserved = min(node.failed, node.arrivals)
+            account.missed = account.unserved if node.deadline else 0.0
+        if has_failures and waits:
+            failed = _series(run.failures, pool).missed
+            waits[recorded.name] = replace(waits[recorded.name], missed=failed)
     has_deadline = column(pool.nodes, "deadline") > 0
-    nodes = {scorer.name: _node_scores(scorer, pool, has_deadline) for scorer in scorers}
+    nodes = {name: _node_scores(scorer, pool, has_deadline) for name, scorer in scorers.items()}
     return ComparisonResults(
-        scores=[_score(scorer, pool, nodes[scorer.name], has_deadline) for scorer in scorers],
+        scores=[_score(s, pool, nodes[name], has_deadline) for name, s in scorers.items()],
         names=pool.names,
         has_deadline=has_deadline,
         nodes=nodes,
-        waits={s.name: _wait_series(s, pool) for s in scorers if pool.longest_deadline},
+        waits=waits,
         peak_servers={rival.scorer.name: rival.scorer.peak() for rival in run.rivals},
         start=pool.scored_from,
         end=run.clock,
         best_fixed_resolution=0 if run.best_fixed is None else run.best_fixed.resolution,
+        placement=placement,
+        descriptions={name: descriptions[name] for name in scorers},
+        has_real_failures=has_failures,
     )
 
 
@@ -73,8 +101,8 @@ def _score(scorer: Scorer, pool: Pool, nodes: NodeScores, has_deadline: Bools) -
     )
 
 
-def _wait_series(scorer: Scorer, pool: Pool) -> WaitSeries:
-    count = scorer.waits.bucket(pool.scored_until - 1 - pool.scored_from) + 1
-    arrived, missed, waited = np.array(scorer.waits.sums).reshape(-1, 3)[:count].T
-    starts = pool.scored_from + scorer.waits.width * np.arange(count)
+def _series(waits: Waits, pool: Pool) -> WaitSeries:
+    count = waits.bucket(pool.scored_until - 1 - pool.scored_from) + 1
+    arrived, missed, waited = np.array(waits.sums).reshape(-1, 3)[:count].T
+    starts = pool.scored_from + waits.width * np.arange(count)
     return WaitSeries(starts, arrived, missed, _mean_seconds(waited, arrived))

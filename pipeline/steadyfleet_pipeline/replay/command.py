@@ -132,6 +132,8 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
 
     with progress_bar("Replaying") as progress:
         for batch in recording.batches(progress):
+            if comparison:
+                comparison.prepare(fleets, batch)
             run.feed(batch, recording)
     notes = recording.finish()
 

@@ -15,7 +15,7 @@ from steadyfleet.internal import (
     MINUTE,
     SECOND,
     Floats,
-    IntervalResult,
+    IntervalResults,
     Ints,
     padded,
     rule_of,
@@ -89,6 +89,8 @@ class ChartHistory:
         self._bins: list[ChartBin] = []
         self._open = np.zeros((3, 0))
         self._worst: list[WorstInterval] = []
+        self._servers: dict[str, int] = dict(settings.placement)
+        self._end: int | None = None
 
     @property
     def demand(self) -> Floats:
@@ -101,23 +103,30 @@ class ChartHistory:
         servers: Floats = self._totals[1]
         return servers / self._length
 
-    def add_interval(self, result: IntervalResult) -> None:
-        self.names, optimal = result.names, result.optimal_cost
-        self.add(
-            result.start,
-            BoundCosts(result.service_cost, optimal, self._rule.threshold(optimal)),
-            Counter(move.reason for move in result.moves),
-            result.intervals,
-            result.arrivals,
-            result.servers,
-            result.ready,
-            result.scored,
-        )
-        if result.scored and (unserved := float(result.unserved.sum())) > 0:
-            node, arrivals = int(result.unserved.argmax()), float(result.arrivals.sum())
-            keep = heapq.heappush if len(self._worst) < MAX_WORST else heapq.heappushpop
-            worst_node = self.names[node], result.unserved.item(node)
-            keep(self._worst, WorstInterval(unserved, result.start, arrivals, *worst_node))
+    def add_intervals(self, block: IntervalResults) -> None:
+        self.names, rule, moves = block.names, self._rule, block.moves[::-1]
+        for row, end in enumerate(block.times.tolist()):
+            start, self._end = self._end or end - rule.interval_ms, end
+            cells = slice(*block.starts.searchsorted([start, end]))
+            arrivals, unserved = np.zeros((2, len(self.names)))
+            arrivals[block.nodes[cells]] = block.arrivals[cells]
+            unserved[block.nodes[cells]] = (block.arrivals - block.can_serve)[cells].clip(0)
+            reasons = Counter[str]()
+            while moves and (moves[-1].time or start) <= end + rule.delay_ms:
+                reasons[(move := moves.pop()).reason] += 1
+                self._servers[move.source or ""] = move.source_servers
+                self._servers[move.target or ""] = move.target_servers
+            x = np.array([self._servers.get(name, 0) for name in self.names])
+            optimal, scored = block.optimal_cost.item(row), start >= block.scored_from
+            costs = BoundCosts(block.service_cost.item(row), optimal, rule.threshold(optimal))
+            self.add(
+                start, costs, reasons, (end - start) / rule.interval_ms, arrivals, x, x, scored
+            )
+            if scored and (total := float(unserved.sum())) > 0:
+                node = int(unserved.argmax())
+                keep = heapq.heappush if len(self._worst) < MAX_WORST else heapq.heappushpop
+                worst = self.names[node], unserved.item(node)
+                keep(self._worst, WorstInterval(total, start, float(arrivals.sum()), *worst))
 
     def add(
         self,

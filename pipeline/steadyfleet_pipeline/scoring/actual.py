@@ -56,9 +56,7 @@ class ReplicaCountsFile:
         self._last = 0
         self._peaks = Counter[str]()
         """The most replicas that each node had."""
-
-    def policy(self) -> RecordedCounts:
-        return RecordedCounts(self._changes())
+        self.policy = RecordedCounts(self._changes())
 
     def remarks(self, results: ComparisonResults, rule: Rule) -> list[str]:
         """Say where the counts do not match the requests. Raises Failure if the score is wrong."""

@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from steadyfleet import Fleet, Move, Settings
-from steadyfleet.internal import RIVALS, ComparisonResults, rule_of, show_duration
+import numpy as np
+
+from steadyfleet import NO_TIME, Fleet, Move, Settings
+from steadyfleet.internal import ComparisonResults, default_rivals, restate, rule_of, show_duration
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.destination import check_destination, write_text
 from steadyfleet_pipeline.output.records import iso
@@ -40,7 +42,16 @@ class ComparisonObserver:
         self._started = False
         rule = self._rule = rule_of(settings)
         if must_score or (rule.capacity is not None and not rule.counts_in_flight):
-            self._scoring = ScoringRun(config, settings, RIVALS, self._options.warmup)
+            self._scoring = ScoringRun(config, settings, default_rivals(rule), self._options.warmup)
+
+    def prepare(self, fleet: Fleet, batch: Batch) -> None:
+        """With `--actual`, the replayed fleet starts with what really ran, as every policy does."""
+        if self._scoring and self._options.actual and not self._started and batch.times is not None:
+            is_own = batch.times != NO_TIME
+            if batch.fleets is not None:
+                is_own &= (np.array(batch.fleet_names) == fleet.name)[batch.fleets]
+            if is_own.any():
+                restate(fleet, self._scoring.start_as_recorded(int(batch.times[is_own][0])), {})
 
     def observe(self, batch: Batch, moves: list[Move]) -> None:
         if not len(batch):
@@ -96,7 +107,7 @@ class ComparisonObserver:
             return
         if self._scoring:
             self._history = ChartHistory(self._settings, timed=True, scored=True)
-            self._scoring.comparison.on_interval(self._history.add_interval)
+            self._scoring.comparison.on_intervals(self._history.add_intervals)
         else:
             self._history = ChartHistory(self._settings, timed, scored=False)
             self._sampler = HistorySampler(self._settings, self._history)
@@ -135,6 +146,11 @@ class Comparisons:
             raise UsageError(f"fleet {name!r}: " * (not self._is_one_fleet) + str(error)) from None
         self._observers[name] = observer
         return [observer]
+
+    def prepare(self, fleets: Mapping[str, Fleet], batch: Batch) -> None:
+        """Call this before the fleets are fed a batch."""
+        for name, observer in self._observers.items():
+            observer.prepare(fleets[name], batch)
 
     def remarks(self) -> list[str]:
         return [line for observer in self._observers.values() for line in observer.remarks()]

@@ -7,7 +7,7 @@ from steadyfleet.compare import Policy
 from steadyfleet.internal import ComparisonResults, DetailedComparison, rule_of, show_duration
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.output.units import unit_of
-from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.batch import ESTIMATED, FAILED, Batch
 from steadyfleet_pipeline.report.verdict import counted, percent
 from steadyfleet_pipeline.scoring.actual import ReplicaCountsFile
 from steadyfleet_pipeline.scoring.assumed import assumption_remarks
@@ -33,7 +33,7 @@ class ScoringRun:
         specs = dict.fromkeys([*rivals, *options.policy])
         policies: list[Policy | str] = [load_policy(spec) for spec in specs]
         if self._actual:
-            policies.append(self._actual.policy())
+            policies.append(self._actual.policy)
         with command_errors():
             self.comparison = DetailedComparison(settings, policies, warmup)
         self._rule, self._assumptions = rule_of(settings), assumption_remarks(config)
@@ -45,17 +45,33 @@ class ScoringRun:
         """What the scored work is counted in: "requests", "tokens" or "weight"."""
         return unit_of(self._weight_field) if self._weighted else "requests"
 
+    def start_as_recorded(self, first_time: int) -> dict[str, int]:
+        """Start every policy from the counts of `--actual`. Returns that placement."""
+        assert self._actual
+        with command_errors():
+            return self.comparison.start_as(self._actual.policy, first_time)
+
     def feed(self, batch: Batch) -> None:
         if not self._weighted and batch.weights is not None:
             self._weighted = bool((batch.weights != 1).any())
+        columns = batch.nodes, batch.weights, batch.times
         with command_errors():
-            self.comparison.feed(batch.nodes, batch.weights, batch.times, names=batch.names)
+            if self._actual and batch.outcomes is not None:
+                failed = (batch.outcomes | ESTIMATED) == (FAILED | ESTIMATED)
+                self.comparison.feed_outcomes(*columns, batch.names, failed)
+            else:
+                self.comparison.feed(*columns, names=batch.names)
 
     def finish(self) -> tuple[ComparisonResults, list[str]]:
         """The results, and remarks on what limits their accuracy."""
         with command_errors():
             results = self.comparison.results()
         remarks = self._actual.remarks(results, self._rule) if self._actual else []
+        if results.has_real_failures:
+            remarks.append(
+                "What recorded lost is the requests that failed in the log. The other policies are"
+                " simulated."
+            )
         remarks += self._assumptions
         arrivals = results.ours.arrivals
         others = (arrivals > 0) & ~results.has_deadline

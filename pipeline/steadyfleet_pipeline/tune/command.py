@@ -250,11 +250,11 @@ def _score_later_part(
     limits, earlier = search.limits, search.part
     tried, settings = search.at(pick.servers), pick.applied_to(base)
     kinds = [settings_to_try(kind, rule_of(base).interval_ms) for kind in RIVALS]
-    results = trials.run(Trial(pick, earlier, tuple(specs)) for specs in kinds)
-    rivals = [
-        limits.pick({spec: result[spec] for spec in specs}, earlier)
-        for specs, result in zip(kinds, results, strict=True)
-    ]
+    # Each trial replays the fleet too, so there are only as many as can run at once.
+    specs, shares = [spec for kind in kinds for spec in kind], min(trials.jobs, len(kinds))
+    results = trials.run(Trial(pick, earlier, tuple(specs[n::shares])) for n in range(shares))
+    found = {spec: outcome for result in results for spec, outcome in result.items()}
+    rivals = [limits.pick({spec: found[spec] for spec in kind}, earlier) for kind in kinds]
     scoring = ScoringRun(config, settings, [*rivals, "clairvoyant"], later.warmup)
 
     def compare() -> None:

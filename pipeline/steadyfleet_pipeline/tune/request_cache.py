@@ -12,7 +12,9 @@ from steadyfleet.internal import Rule
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.batch import Batch
 
-_ROW = np.dtype([("node", np.int32), ("time", np.int64), ("clock", np.int64), ("weight", float)])
+_ROW = np.dtype(
+    [("node", "i4"), ("time", "i8"), ("clock", "i8"), ("weight", "f8"), ("outcome", "u1")]
+)
 _ROWS_AT_ONCE = 1 << 17
 
 
@@ -36,6 +38,7 @@ class RequestCache:
                     rows["time"] = NO_TIME if batch.times is None else batch.times
                     rows["clock"] = np.maximum.accumulate(np.maximum(rows["time"], now))
                     rows["weight"] = 1 if batch.weights is None else batch.weights
+                    rows["outcome"] = 0 if batch.outcomes is None else batch.outcomes
                     if not len(rows := rows[rows["clock"] != NO_TIME]):
                         continue
                     file.write(rows.tobytes())
@@ -80,7 +83,8 @@ class RequestCache:
         for rows in self._rows(since, before):
             weights = rows["weight"].copy() if self.weighted else None
             origins = np.zeros(len(rows), np.int64)
-            yield Batch(self.names, rows["node"], origins, weights, rows["time"].copy())
+            times, outcomes = rows["time"].copy(), rows["outcome"]
+            yield Batch(self.names, rows["node"], origins, weights, times, outcomes=outcomes)
 
     def _rows(self, since: int, before: int) -> Iterator[NDArray[np.void]]:
         with open(self.path, "rb") as file:

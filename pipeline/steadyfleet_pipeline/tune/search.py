@@ -47,7 +47,9 @@ class SettingsSearch:
 
     def settings(self, servers: int, models: bool = True) -> Candidate:
         """The best settings for a pool of this size. `models` also varies the demand model."""
-        self.run([replace(self.given, servers=servers)])
+        for given, outcome in self.run([replace(self.given, servers=servers)]).items():
+            if outcome.is_perfect and not self.limits.sizes_pool:
+                return given
         self.run(self.wake_variants(self._best_without_budget(servers)))
         if models:
             start = self._best_without_budget(servers)

@@ -63,6 +63,11 @@ class TrialResult:
     starved: int
     """How many nodes lost most of their work in that sense."""
 
+    @property
+    def is_perfect(self) -> bool:
+        """True if no other setting can do better, so that a search may stop."""
+        return not (self.score.moves or self.score.unserved or self.loss or self.starved)
+
 
 ResultsByPolicy = dict[str, TrialResult]
 
@@ -118,8 +123,9 @@ class TrialRunner:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         # A user's cost cannot be pickled, so each process reads the settings for itself.
         portable = dataclasses.replace(config, options={})
+        self.jobs = config.read(TuneOptions).jobs or cores or 1
         self._pool = ProcessPoolExecutor(
-            config.read(TuneOptions).jobs or cores,
+            self.jobs,
             multiprocessing.get_context("spawn"),
             _start_worker,
             (portable, fleet, requests),

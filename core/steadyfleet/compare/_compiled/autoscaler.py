@@ -4,6 +4,8 @@ A node is evaluated only at the ticks at which its metric changes, or at which i
 its answer may. So the CPU time grows with the requests, and not with the time that they span.
 """
 
+from typing import Final
+
 from steadyfleet._engine.timeline import Timeline
 from steadyfleet._limits import NEVER, NO_CLOCK
 from steadyfleet.compare._compiled.allocator import Allocator, Claim
@@ -11,6 +13,9 @@ from steadyfleet.compare._compiled.pool import Pool, ScoredNode
 from steadyfleet.compare._compiled.rival import Rival
 from steadyfleet.compare._compiled.series import Series
 from steadyfleet.compare._compiled.work import Interval, Work
+
+_SCRAPE: Final = 15_000
+"""The usual time between two readings of a metric."""
 
 
 class Ticks:
@@ -97,13 +102,19 @@ class Scaler(Claim):
 
 
 class Autoscaler(Rival):
-    """`window` is that of the rate, and `target` the share of a replica's capacity to aim at."""
+    """`window` is that of the rate, and `target` the share of a replica's capacity to aim at.
+
+    A real autoscaler does not wait for the recording's sums. So where its window is shorter than
+    their span, it sees each sum arrive evenly, a window at a time.
+    """
 
     def __init__(
         self, name: str, pool: Pool, tick: int, window: int, target: float, by_copy: bool = False
     ) -> None:
         super().__init__(name, pool)
-        self.ticks, self.window, self.target = Ticks(tick, pool.row_span), window, target
+        span = min(pool.row_span, -(-window // _SCRAPE) * _SCRAPE)
+        self.is_late = span < pool.row_span
+        self.ticks, self.window, self.target = Ticks(tick, span), window, target
         self.allocator = Allocator(pool, self.scorer, by_copy)
         self._scalers: list[Scaler] = []
         self._unseen: list[Work] = []
@@ -123,7 +134,7 @@ class Autoscaler(Rival):
         ticks, last = self.ticks, interval.now // self.ticks.length
         self._add_nodes(interval.start)
         rows, seen = self._unseen, 0
-        for row in interval.rows:
+        for row in interval.finer_sums(ticks.row_span) if self.is_late else interval.rows:
             if row.weight > 0 or not ticks.row_span:
                 rows.append(row)
         if rows and ticks.first_sum == NO_CLOCK:

@@ -15,9 +15,25 @@ class _Bidder(Node):
         super().__init__(node.name, node.copy.kind)
         self.scored, self.costs = node, costs
         self.held, self.charge = 0, 0.0
+        self.gain = self.loss = 0.0
+        """For each unit: what one more server would save, and what one fewer would cost."""
 
     def cost(self, servers: int) -> float:
         return self.costs.cost(self.scored, servers) + self.charge * max(self.held - servers, 0)
+
+    def bid(self, costs: Costs, held: int, most: int) -> float:
+        """Take the node's costs and servers. Returns the size of the numbers in its cost."""
+        node = self.scored
+        self.costs, self.held, self.high = costs, held, max(most, held)
+        self.low = min(node.least, self.high)
+        cost, self.gain, self.loss = costs.cost(node, held), 0.0, math.inf
+        if held < self.low:
+            self.gain = math.inf
+        elif held < most and cost > 0:
+            self.gain = (cost - costs.cost(node, held + 1)) / node.size
+        if held > self.low:
+            self.loss = (costs.cost(node, held - 1) - cost) / node.size
+        return cost + node.capacity * held
 
 
 class Exchange:
@@ -32,42 +48,44 @@ class Exchange:
         The reserve goes for any gain. A node gives up a server only where that gains more than
         `band`, which is a share of the least capacity for a unit. A node's minimum comes first.
         """
-        bidders: list[Node] = []
-        held: list[int] = []
-        largest, least_capacity = 0.0, math.inf
-        for node in self._pool.nodes:
+        pool = self._pool
+        bidders: list[_Bidder] = []
+        scale = gain = 0.0
+        capacity = loss = math.inf
+        for node in pool.nodes:
             if node.index == len(self._bidders):
                 self._bidders.append(_Bidder(node, costs))
-            servers, most = self._scorer.servers(node), costs.most(node)
-            cost = costs.cost(node, 0) if servers or most else 0.0
-            if servers or (most and (node.least or cost > 0)):
+            held, most = self._scorer.servers(node), costs.most(node)
+            if held or most:
                 bidder = self._bidders[node.index]
-                bidder.costs, bidder.held, bidder.high = costs, servers, max(most, servers)
-                bidder.low = min(node.least, bidder.high)
-                bidders.append(bidder)
-                held.append(servers)
-                largest = max(largest, cost)
-                least_capacity = min(least_capacity, node.capacity / node.size)
-        if not bidders:
-            return []
+                scale = max(scale, bidder.bid(costs, held, most))
+                gain, loss = max(gain, bidder.gain), min(loss, bidder.loss)
+                if held or bidder.gain > 0:
+                    capacity = min(capacity, node.capacity / node.size)
+                    bidders.append(bidder)
         # No server moves for a gain that is only rounding. A power of 2 leaves true ties as ties.
-        rounding: float = math.ldexp(1.0, math.frexp(largest)[1] - 40)
-        return self._solve(bidders, held, band * least_capacity + rounding)
+        rounding: float = math.ldexp(1.0, math.frexp(scale)[1] - 40)
+        charge, reserve = band * capacity + rounding, pool.servers - self._scorer.units
+        price = 0.0 if reserve else loss + charge
+        if gain <= price or not bidders:
+            return []
+        if not pool.has_sizes:
+            bidders = [each for each in bidders if each.gain > price or each.loss + charge < gain]
+        return self._solve(bidders, reserve, charge)
 
     def _solve(
-        self, bidders: list[Node], held: list[int], charge: float
+        self, bidders: list[_Bidder], reserve: int, charge: float
     ) -> list[tuple[ScoredNode, int]]:
-        self._nodes.keep(bidders)
-        optimum = Optimum(self._nodes, self._pool.servers, held)
+        self._nodes.keep(list(bidders))
+        units = reserve + sum([bidder.held * bidder.size for bidder in bidders])
+        optimum = Optimum(self._nodes, units, [bidder.held for bidder in bidders])
         for bidder in bidders:
-            assert isinstance(bidder, _Bidder)
             bidder.charge = charge * bidder.size
             optimum.refresh(bidder)
         optimum.solve()
         fewer: list[tuple[ScoredNode, int]] = []
         more: list[tuple[ScoredNode, int]] = []
         for bidder in bidders:
-            assert isinstance(bidder, _Bidder)
             if (servers := optimum.placement.servers[bidder.index]) != bidder.held:
                 (fewer if servers < bidder.held else more).append((bidder.scored, servers))
         return fewer + more

@@ -12,7 +12,7 @@ from steadyfleet.compare._compiled.scorer import Scorer
 from steadyfleet.compare._compiled.work import Interval
 
 BEST_FIXED: Final = "best-fixed"
-MAX_KEPT_DEMANDS = 1 << 20
+MAX_KEPT_DEMANDS = 1 << 19
 """How many (node, interval) demands are kept to find the best fixed placement's worst gap."""
 MAX_KEPT_WORK = 1 << 21
 """How many items of work are kept to run the best fixed placement's queues at the end."""
@@ -126,13 +126,13 @@ class BestFixed(Costs):
 
     def _keep(self, sample: Sample) -> None:
         self._samples.append(sample)
-        self._kept_demands += len(sample.demand) + _SAMPLE_OVERHEAD
+        self._kept_demands += sample.size + _SAMPLE_OVERHEAD
         if self._kept_demands > self._max_demands and len(self._samples) > 1:
             # The placement is not known until the end. Keep the instants that are worst for the
             # best one so far. The gap reported then did occur, but may not be the largest.
             self._samples.sort(key=self._solve().gap)
             self._samples = self._samples[len(self._samples) // 2 :]
-            self._kept_demands = sum([len(s.demand) + _SAMPLE_OVERHEAD for s in self._samples])
+            self._kept_demands = sum([s.size + _SAMPLE_OVERHEAD for s in self._samples])
 
 
 class _Foresight(Costs):
@@ -166,32 +166,33 @@ class Clairvoyant(Rival):
 
     def __init__(self, name: str, pool: Pool) -> None:
         super().__init__(name, pool)
+        self.is_late = True
         intervals = -(-4 * pool.longest_move // pool.interval)
         self._length = pool.interval * min(_MAX_BLOCK, max(1, intervals))
         self._lead = min(pool.longest_move, self._length)
         self.lookahead = self._length + self._lead
-        """How far before the end of the last interval that it has seen it may yet date a change."""
         self._exchange = Exchange(pool, self.scorer)
         self._block: list[Interval] = []
         self._unmeasured: list[Interval] = []
         self._free_from = NO_CLOCK
         """The end of the last block. Servers may leave from then on."""
 
-    def foresee(self, interval: Interval) -> None:
-        """Take an interval whose cells are known."""
+    def decide(self, interval: Interval) -> None:
         block = self._block
         if self._free_from == NO_CLOCK:
             self._free_from = interval.start
         if any(cell.arrivals > 0 for cell in interval.cells):
             block.append(interval)
-        if interval.start >= self.pool.scored_from:
-            self._unmeasured.append(interval)
         if block and (interval.is_last or interval.end >= block[0].start + self._length):
             time = max(self._free_from, block[0].start - self._lead)
             self._measure_gaps(before=time)
             for node, servers in self._exchange.best(_Foresight(block, time, self.scorer)):
                 self.scorer.change(time, node, servers)
             self._block, self._free_from = [], block[-1].end
+
+    def measure_gap(self, interval: Interval) -> None:
+        """Its placement at the interval's end is known only later."""
+        self._unmeasured.append(interval)
         self._measure_gaps(before=NEVER if interval.is_last else interval.end - self.lookahead)
 
     def _measure_gaps(self, before: int) -> None:

@@ -68,7 +68,7 @@ class _QueueMetric(Servers):
 class _ScaledObject(Scaler):
     def __init__(self, node: ScoredNode, servers: int, keda: "Keda", start: int) -> None:
         super().__init__(node, servers, Window(keda.ticks, keda.window))
-        self._keda, self._span, interval = keda, keda.pool.row_span, keda.pool.interval
+        self._keda, self._span, interval = keda, keda.ticks.row_span, keda.pool.interval
         # Without a deadline, work waits for an interval.
         timeout, rate = node.deadline or interval, node.capacity / interval
         self._metric = _QueueMetric(node.move_time, timeout, rate, start - self._span)
@@ -121,7 +121,7 @@ class Keda(Autoscaler):
         super().__init__(name, pool, HPA_TICK, window, target)
         self.cooldown_ticks, self.queue_only = cooldown // HPA_TICK + 1, queue_only
         longest = self.ticks.whole(_KEEPALIVE if queue_only else max(_KEEPALIVE, window))
-        self.active_for = longest - 1 if pool.row_span else longest
+        self.active_for = longest - 1 if self.ticks.row_span else longest
         """For how long a row keeps a trigger active: the keepalive's, or that of the rate."""
 
     def new_scaler(self, node: ScoredNode, servers: int, start: int) -> Scaler:

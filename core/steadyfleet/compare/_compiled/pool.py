@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Final
 
 from librt.vecs import vec
-from mypy_extensions import mypyc_attr
+from mypy_extensions import i64, mypyc_attr
 
 from steadyfleet._engine.node import Node, Nodes
 from steadyfleet._settings.checks import check_name
@@ -27,11 +27,11 @@ class ScoredNode:
         self.least, self.most = 0, min(own.max, pool // own.size)
         self.move_time, self.deadline = own.move_time_ms, own.deadline_ms
         self.copy = copy
-        """A node like the fleet's, which works out the cost of any demand that it is given."""
+        """A node like the fleet's, which works out the cost at an earlier instant."""
         self.last_row = 0
         """Where the node's latest row is among those of the open interval, if it is there."""
-        self.arrivals = self.weightless = 0.0
-        """After the warm-up: the work that it was sent, and its requests of weight 0."""
+        self.arrivals = self.failed = self.weightless = 0.0
+        """After the warm-up: its work, the part that really failed, and requests of weight 0."""
 
 
 class Pool:
@@ -54,6 +54,10 @@ class Pool:
     def node(self, name: str) -> ScoredNode:
         """The node of this name, which may be new."""
         return self._by_name.get(name) or self._add(check_name(name))
+
+    def first_start(self, time: int) -> int:
+        """The start of the first interval, if the first row has this time."""
+        return (time - self.row_span) // self.interval * self.interval
 
     def _add(self, name: str) -> ScoredNode:
         if len(self.nodes) == MAX_SCORED_NODES:
@@ -96,16 +100,29 @@ class Costs:
 class Sample(Costs):
     """The fleet's own demand and cost at one instant. A node that it does not know is free."""
 
-    def __init__(self, pool: Pool, known: list[Node], optimum: float) -> None:
-        self.optimum = optimum
-        size = len(pool.nodes) if known else 0
-        self.demand, self._noise = vec[float]([_UNKNOWN] * size), vec[float]([1.0] * size)
+    def __init__(self, pool: Pool, known: list[Node]) -> None:
+        self.total = self.optimum = 0.0
+        """S and S*."""
+        self.size = len(pool.nodes) if known else 0
+        self._states = states = vec[float]([_UNKNOWN] * (4 * self.size))
+        """For each node, all that its cost depends on beside its settings."""
         for node in known:
-            index = pool.node(node.name).index
-            self.demand[index], self._noise[index] = node.demand(), node.noise
+            place: i64 = 4 * pool.node(node.name).index
+            states[place], states[place + 1] = node.forecast, node.backlog
+            states[place + 2], states[place + 3] = node.noise, 1.0 if node.has_work else 0.0
+
+    def demand(self, node: ScoredNode) -> float:
+        return node.copy.demand() if self._load(node) else 0.0
 
     def cost(self, node: ScoredNode, servers: int) -> float:
-        if node.index >= len(self.demand) or self.demand[node.index] == _UNKNOWN:
-            return 0.0
-        node.copy.noise = self._noise[node.index]
-        return node.copy.cost_under(servers, self.demand[node.index])
+        return node.copy.cost(servers) if self._load(node) else 0.0
+
+    def _load(self, node: ScoredNode) -> bool:
+        """Put the node's state into its copy. False if the fleet did not know the node."""
+        place: i64 = 4 * node.index
+        if node.index >= self.size or self._states[place + 2] == _UNKNOWN:
+            return False
+        copy = node.copy
+        copy.forecast, copy.backlog = self._states[place], self._states[place + 1]
+        copy.noise, copy.has_work = self._states[place + 2], self._states[place + 3] > 0
+        return True

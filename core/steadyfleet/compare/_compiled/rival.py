@@ -15,6 +15,11 @@ class Rival:
         self.pool, self.scorer = pool, Scorer(name, pool)
         self.reads_demand = False
         """It needs each interval's `sample`."""
+        self.is_late = False
+        """It decides on an interval only once its `work` is known."""
+        self.lookahead = 0
+        """How far before the end of the last interval that it has seen it may yet date a change."""
+        self.description = ""
 
     def begin(self, start: int, placement: dict[str, int], moves: list[Move]) -> None:
         """Start as the fleet does: with its placement, and the moves that meet its limits."""
@@ -24,7 +29,10 @@ class Rival:
             self.scorer.follow(move, start)
 
     def decide(self, interval: Interval) -> None:
-        """Give the scorer the changes until the interval's `now`, knowing only its rows."""
+        """Give the scorer the changes until the interval's `now`."""
+
+    def measure_gap(self, interval: Interval) -> None:
+        self.scorer.measure_gap(interval.sample)
 
 
 class Periodic(Rival):

@@ -3,27 +3,27 @@
 An interval passes three stages, and waits before each for as long as later rows can matter to it:
 
 1. It **closes** when a row of a later interval comes. The fleet and the rivals decide on it.
-2. Its **work is known** a row span later, since a sum describes the time before it.
+2. Its **work is known** a row span later, since a sum describes the time before it. The rivals
+   that see finer data than the sums, or the future, decide on it only then.
 3. It is **scored** once every policy's servers are known until the deadline of that work.
 """
 
 from collections import deque
-from collections.abc import Callable
 from typing import Final
 
-import numpy as np
 from librt.vecs import vec
+from mypy_extensions import i64
 
 from steadyfleet._engine.batch import Batch
 from steadyfleet._engine.engine import Engine
 from steadyfleet._limits import NEVER, NO_CLOCK
 from steadyfleet._records import Move
-from steadyfleet.compare._compiled.hindsight import BestFixed, Clairvoyant
+from steadyfleet.compare._compiled.hindsight import BestFixed
 from steadyfleet.compare._compiled.pool import Pool, Sample, ScoredNode
+from steadyfleet.compare._compiled.recorder import Recorder
 from steadyfleet.compare._compiled.rival import Rival
-from steadyfleet.compare._compiled.scorer import Scorer
+from steadyfleet.compare._compiled.scorer import Scorer, Waits
 from steadyfleet.compare._compiled.work import Interval, Sums, Work, cells_of
-from steadyfleet.compare._results import IntervalResult
 
 OURS: Final = "steadyfleet"
 NEVER_MOVE: Final = "never-move"
@@ -38,20 +38,19 @@ class Run:
         self._engine, self._pool, self.rivals, self._warmup = engine, pool, rivals, warmup
         self.ours, self.never_move = Scorer(OURS, pool), Scorer(NEVER_MOVE, pool)
         self.best_fixed = BestFixed(pool) if in_full else None
-        self.on_interval: Callable[[IntervalResult], None] | None = None
+        self.recorder: Recorder | None = None
+        self.failures = Waits(pool)
+        """The work that really failed at nodes with a deadline, over time."""
         self._others = [rival.scorer for rival in rivals] + ([self.never_move] if in_full else [])
-        self._clairvoyants = [rival for rival in rivals if isinstance(rival, Clairvoyant)]
-        self._lag = pool.longest_deadline + max([0] + [c.lookahead for c in self._clairvoyants])
+        self._lag = pool.longest_deadline + max([0] + [rival.lookahead for rival in rivals])
         self._in_full = self._is_copying = in_full
         """never-move copies the fleet's moves until the warm-up is over and the pool is full."""
         self._reads_demand = in_full or any(rival.reads_demand for rival in rivals)
-        self._no_sample = Sample(pool, [], 0.0)
+        self._no_sample = Sample(pool, [])
         self._delay = pool.rule.delay_ms
 
-        self._placement = engine.allocator.servers_by_name()
-        for node in engine.nodes.all:
-            pool.node(node.name)
-        engine.settle_if_needed()
+        self._placement: dict[str, int] = {}
+        self.start_from(engine.allocator.servers_by_name())
         self.clock = self._start = self._moved_at = NO_CLOCK
         """The latest time seen, the start of the open interval, and the fleet's last move."""
         self._rows: list[Work] = []
@@ -61,8 +60,18 @@ class Run:
         self._closed: deque[Interval] = deque()
         self._known: deque[Interval] = deque()
 
-    def feed(self, batch: Batch) -> None:
-        """A late or undated request counts at the clock. Those before any clock are not scored."""
+    def start_from(self, placement: dict[str, int]) -> None:
+        """Before the first row: every policy starts with these servers, and they are ready."""
+        self._placement = placement
+        self._engine.place(placement)
+        for node in self._engine.nodes.all:
+            self._pool.node(node.name)
+
+    def feed(self, batch: Batch, failed: vec[i64]) -> None:
+        """A late or undated request counts at the clock. Those before any clock are not scored.
+
+        `failed` is empty, or is 1 for each row that really failed.
+        """
         pool, times, weights, fed = self._pool, batch.times, batch.weights, 0
         found: list[ScoredNode | None] = [None] * len(batch.names)
         for row in range(len(batch.nodes)):
@@ -79,7 +88,10 @@ class Run:
             if node is None:
                 node = found[name] = pool.node(pool.rule.node_named(batch.names[name]))
             if self.clock != NO_CLOCK:
-                self._add_row(node, weights[row] if len(weights) else 1.0)
+                weight = weights[row] if len(weights) else 1.0
+                self._add_row(node, weight)
+                if len(failed) and failed[row]:
+                    self._add_failure(node, weight)
         self._engine.feed(batch, fed, len(batch.nodes))
 
     def finish(self) -> None:
@@ -101,9 +113,15 @@ class Run:
         if weight == 0 and not takes_sums:
             row.weightless += 1
 
+    def _add_failure(self, node: ScoredNode, weight: float) -> None:
+        if (scored_for := self._start - self._pool.scored_from) >= 0:
+            node.failed += weight
+            if node.deadline:
+                self.failures.add(scored_for, 0.0, weight, 0.0)
+
     def _begin(self) -> None:
         pool = self._pool
-        start = (self.clock - pool.row_span) // pool.interval * pool.interval
+        start = pool.first_start(self.clock)
         self._start = self._moved_at = pool.scored_until = start
         pool.scored_from = start + self._warmup
         for name, servers in self._placement.items():
@@ -137,13 +155,11 @@ class Run:
         interval.moves = self._engine.take_moves()
         for move in interval.moves:
             self._follow(move, interval.start)
-        if self.on_interval is not None:
-            interval.servers = self.ours.placement()
-            interval.gap = self.ours.gap(interval.sample)
-        for rival in self.rivals:
-            rival.decide(interval)
-        if self._in_full and interval.start >= self._pool.scored_from:
-            self._measure_gaps(interval.sample)
+        if self._has_gaps(interval):
+            sample = interval.sample
+            self.ours.worst_gap = max(self.ours.worst_gap, sample.total - sample.optimum)
+            self.never_move.measure_gap(sample)
+        self._let_decide(interval, late=False)
 
         span = self._pool.row_span
         if not span:
@@ -158,8 +174,11 @@ class Run:
     def _sample(self) -> Sample:
         if not self._reads_demand:
             return self._no_sample
-        optimum = self._engine.optimal_cost() if self._in_full else 0.0
-        return Sample(self._pool, self._engine.nodes.all, optimum)
+        sample = Sample(self._pool, self._engine.nodes.all)
+        if self._in_full:
+            sample.optimum = self._engine.optimal_cost()
+            sample.total = self._engine.allocator.placement.total()
+        return sample
 
     def _follow(self, move: Move, start: int) -> None:
         dated = start if move.time is None else move.time
@@ -170,17 +189,19 @@ class Run:
         if self._is_copying:
             self.never_move.follow(move, time)
 
-    def _measure_gaps(self, sample: Sample) -> None:
-        self.ours.measure_gap(sample)
-        self.never_move.measure_gap(sample)
+    def _has_gaps(self, interval: Interval) -> bool:
+        return self._in_full and interval.start >= self._pool.scored_from
+
+    def _let_decide(self, interval: Interval, late: bool) -> None:
         for rival in self.rivals:
-            if not isinstance(rival, Clairvoyant):
-                rival.scorer.measure_gap(sample)
+            if rival.is_late == late:
+                rival.decide(interval)
+                if self._has_gaps(interval):
+                    rival.measure_gap(interval)
 
     def _know(self, interval: Interval, work: list[Work]) -> None:
-        interval.cells = cells_of(work, may_overlap=self._pool.row_span > 0)
-        for clairvoyant in self._clairvoyants:
-            clairvoyant.foresee(interval)
+        interval.work, interval.cells = work, cells_of(work, may_overlap=self._pool.row_span > 0)
+        self._let_decide(interval, late=True)
         self._known.append(interval)
         final_until = NEVER if interval.is_last else interval.end - self._lag
         while self._known and self._known[0].end <= final_until:
@@ -191,38 +212,14 @@ class Run:
             if interval.start >= self._pool.scored_from:
                 cell.node.arrivals += cell.arrivals
                 cell.node.weightless += cell.weightless
-            cell.unserved, cell.missed = self.ours.serve(cell, interval)
+            lost = self.ours.serve(cell, interval)
+            if self.recorder is not None:
+                can_serve = cell.node.capacity * self.ours.ready(cell.node, interval)
+                self.recorder.add_cell(interval.start, cell, can_serve, lost)
             for scorer in self._others:
                 scorer.serve(cell, interval)
         if self.best_fixed is not None:
             self.best_fixed.add(interval)
-        if self.on_interval is not None:
-            self.on_interval(self._result(interval))
+        if self.recorder is not None:
+            self.recorder.add_interval(interval)
         self._pool.scored_until = interval.end
-
-    def _result(self, interval: Interval) -> IntervalResult:
-        pool, size = self._pool, len(self._pool.nodes)
-        table = vec[float]([0.0] * (5 * size))
-        for cell in interval.cells:
-            index = cell.node.index
-            table[index], table[size + index] = cell.arrivals, cell.unserved
-            table[2 * size + index] = cell.missed
-        for node in pool.nodes:
-            table[3 * size + node.index] = self.ours.ready(node, interval)
-        for index, held in enumerate(interval.servers):
-            table[4 * size + index] = float(held)
-        arrivals, unserved, missed, ready, servers = np.array(table).reshape(5, size)
-        return IntervalResult(
-            start=interval.start,
-            intervals=(interval.end - interval.start) / pool.interval,
-            scored=interval.start >= pool.scored_from,
-            names=pool.names,
-            arrivals=arrivals,
-            unserved=unserved,
-            missed=missed,
-            servers=servers.astype(np.int64),
-            ready=ready,
-            service_cost=interval.sample.optimum + interval.gap,
-            optimal_cost=interval.sample.optimum,
-            moves=interval.moves,
-        )

@@ -29,9 +29,9 @@ class Account(Servers):
 class Waits:
     """The work that arrived, the work missed and the total wait, in equal buckets that widen."""
 
-    def __init__(self, width: int, buckets: int) -> None:
-        self.width = width
-        self.sums = vec[float]([0.0] * (3 * buckets))
+    def __init__(self, pool: Pool) -> None:
+        buckets: int = MAX_BUCKETS if pool.longest_deadline else 0
+        self.width, self.sums = pool.interval, vec[float]([0.0] * (3 * buckets))
 
     def add(self, time: int, arrived: float, missed: float, waited: float) -> None:
         place = 3 * self.bucket(time)
@@ -59,7 +59,7 @@ class Scorer:
         self._changed_at = NO_CLOCK
         self.moves = self.units_started = 0
         self.worst_gap = 0.0
-        self.waits = Waits(pool.interval, MAX_BUCKETS if pool.longest_deadline else 0)
+        self.waits = Waits(pool)
 
     def account(self, node: ScoredNode) -> Account:
         accounts = self._accounts
@@ -116,7 +116,7 @@ class Scorer:
         total = 0.0
         for node in self._pool.nodes:
             total += sample.cost(node, self.servers(node))
-        return max(total - sample.optimum, 0.0)
+        return total - sample.optimum
 
     def measure_gap(self, sample: Sample) -> None:
         self.worst_gap = max(self.worst_gap, self.gap(sample))
@@ -126,8 +126,8 @@ class Scorer:
         worked = self.account(node).worked(interval.start, interval.end)
         return worked / (interval.end - interval.start)
 
-    def serve(self, cell: Cell, interval: Interval) -> tuple[float, float]:
-        """Score a node's work in an interval. Returns what went unserved, and what was missed."""
+    def serve(self, cell: Cell, interval: Interval) -> float:
+        """Score a node's work. Returns what was missed or, with no deadline, went unserved."""
         node, missed = cell.node, 0.0
         ready = self.ready(node, interval)
         unserved = max(cell.arrivals - node.capacity * ready, 0.0)
@@ -137,7 +137,7 @@ class Scorer:
             account.weightless_unserved += 0 if ready > 0 else cell.weightless
         for work in cell.queued:
             missed += self.wait(node, work.start, work.end, work.weight)
-        return unserved, missed
+        return missed if node.deadline else unserved
 
     def wait(self, node: ScoredNode, start: int, end: int, weight: float) -> float:
         """Put work through the node's queue. Returns how much of it misses the deadline."""

@@ -25,8 +25,6 @@ class Cell:
         self.weightless = 0
         self.queued: list[Work] = []
         """At a node with a deadline: the work in order of time, with no overlap."""
-        self.unserved = self.missed = 0.0
-        """Under the fleet's own placement."""
 
 
 class Interval:
@@ -38,11 +36,25 @@ class Interval:
         """The last interval of a recording is scored whole, but only reaches its last request."""
         self.is_last = False
         self.moves: list[Move] = []
-        self.servers: list[int] = []
-        self.gap = 0.0
-        """The fleet's moves and, if they are to be reported, its servers and S − S* after them."""
+        """The fleet's."""
+        self.work: list[Work] = []
         self.cells: list[Cell] = []
-        """Set once no later sum can reach into the interval."""
+        """Both are set once no later sum can reach into the interval."""
+        self._finer: dict[int, list[Work]] = {}
+
+    def finer_sums(self, span: int) -> list[Work]:
+        """The work as the rows of sums over a shorter span, in order of time."""
+        if span not in self._finer:
+            rows: list[Work] = []
+            time = self.start // span * span
+            while self.work and time < self.end:
+                for item in self.work:
+                    if (inside := min(item.end, time + span) - max(item.start, time)) > 0:
+                        weight = item.weight * inside / (item.end - item.start)
+                        rows.append(Work(item.node, time + span, time + span, weight))
+                time += span
+            self._finer[span] = rows
+        return self._finer[span]
 
 
 def cells_of(work: list[Work], may_overlap: bool) -> list[Cell]:
