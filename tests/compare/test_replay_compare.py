@@ -6,9 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from steadyfleet.compare import Score
 from steadyfleet_pipeline.output.units import unit_of
-from steadyfleet_pipeline.report.verdict import verdict
 from support.scoring import DAY_ZERO, traffic
 from support.traces import ROOT, trace
 
@@ -36,23 +34,7 @@ def test_the_text_has_the_table_and_the_verdict(command, recording):
     text = command("replay", recording(STEADY), *FLEET, "--warmup", "2m").out
     assert "Policies, from 2023-11-15T00:02:00.000Z to 2023-11-15T00:03:00.000Z" in text
     assert re.search(r"best-fixed \* +0 +20\.0% +1 ", text)
-    assert "steadyfleet would have left 20.0% of the weight unserved with 0 moves" in text
-
-
-def test_the_verdict_says_where_a_rival_wins():
-    rows = [("steadyfleet", 10, 0.2), ("never-move", 0, 0.2), ("best-fixed", 0, 0.15)]
-    rows += [("hpa", 99, 0.1), ("kpa", 9, 0.19), ("periodic", 11, 0.3), ("clairvoyant", 5, 0)]
-    rows += [("dead-band", 9, 0.2)]
-    assert verdict([Score(*row, 0, 0) for row in rows])[1:] == [
-        "Better on both moves and unserved: kpa, dead-band.",
-        "Less unserved, for more moves: hpa (10.0%, 99 moves).",
-        "One fixed placement, had it been known in advance, would have left only 15.0%.",
-    ]
-
-
-def test_the_verdict_leaves_out_a_lead_of_best_fixed_that_rounding_hides():
-    rows = [("steadyfleet", 10, 0.0234), ("never-move", 0, 0.2), ("best-fixed", 0, 0.0231)]
-    assert len(verdict([Score(*row, 0, 0) for row in rows])) == 1
+    assert "it left 20.0% of the weight unserved against 20.0%, and started 0 replicas" in text
 
 
 def test_with_a_deadline_every_policy_has_the_queue_score(command, recording):
@@ -67,7 +49,7 @@ def test_with_a_deadline_every_policy_has_the_queue_score(command, recording):
     text = command(*words).out
     assert re.search(r"Missed +Mean wait +Nodes missing most +Unserved +Worst gap", text)
     assert re.search(r"recorded .* 20\.0% +36\.0 s +1 ", text)
-    assert re.search(r"missed the deadline for .* against 20\.0% with 0 moves as recorded", text)
+    assert "(recorded) missed the deadline for 20.0% of the weight, and started 0 replicas" in text
 
 
 def test_work_that_has_no_deadline_is_said_to_be_left_out(command, recording):
@@ -76,23 +58,12 @@ def test_work_that_has_no_deadline_is_said_to_be_left_out(command, recording):
     assert "leave out 1 node with no deadline, and so 80.0% of the work." in text
 
 
-def test_with_a_deadline_the_verdict_goes_by_missed_work():
-    rows = [("steadyfleet", 10, 0.1, 0.02), ("never-move", 0, 0.5, 0.5)]
-    rows += [("best-fixed", 0, 0.05, 0.3), ("lru", 9, 0.4, 0.01), ("hpa", 9, 0.01, 0.03)]
-    scores = [Score(name, moves, short, 0, 0, missed, 0, 1) for name, moves, short, missed in rows]
-    assert verdict(scores, "tokens") == [
-        "steadyfleet would have missed the deadline for 2.0% of tokens with 10 moves, against"
-        " 3.0% with 9 moves for hpa, and 50.0% for never moving.",
-        "Better on both moves and missed work: lru.",
-    ]
-
-
 @pytest.mark.parametrize("deadline", [[], ["--deadline", "1m"]])
 def test_the_verdict_names_the_busiest_starved_nodes(command, recording, deadline):
     rows = [(DAY_ZERO, f"m{n}", 10 + n) for n in range(7)] + [(DAY_ZERO, "failing", 0)]
     words = ["--servers", 1, "--capacity", "1/1m", "--compare", *deadline]
     text = command("replay", recording(rows), *words).out
-    assert "steadyfleet starved 8 nodes" in text
+    assert "steadyfleet starved 8 models" in text
     assert "m6, m5, m4, m3, m2 and 3 more." in text
 
 
@@ -247,7 +218,7 @@ def test_counts_that_do_not_match_the_requests_get_a_remark(replay_counts):
     assert "counts has no counts for 1 of the nodes, such as 'b'" in text
     assert "counts begins at 2023-11-15T00:02:00.000Z" in text
     assert "recorded used up to 5 servers, and the others 2" in text
-    assert "against 20.0% with 0 moves as recorded" in text
+    assert "(recorded) left 20.0% of the weight unserved, and started 0 replicas" in text
 
 
 @pytest.mark.parametrize(

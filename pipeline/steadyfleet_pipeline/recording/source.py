@@ -1,8 +1,10 @@
 """A recording as batches that are ready for a `FleetSet`."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from steadyfleet.internal import rule_of, show_duration
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
@@ -11,10 +13,18 @@ from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.reading.rejections import Rejections
 from steadyfleet_pipeline.recording.timeline import Timeline
+from steadyfleet_pipeline.settings.compare_options import ScoringOptions
 from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.kafka_options import SCHEME, parse_url
-from steadyfleet_pipeline.settings.prometheus_options import DEFAULT_ROW_SPAN_MS, is_server
+from steadyfleet_pipeline.settings.prometheus_options import (
+    DEFAULT_HISTORY_MS,
+    DEFAULT_ROW_SPAN_MS,
+    PrometheusOptions,
+    is_server,
+)
 from steadyfleet_pipeline.settings.redaction import without_login
+
+_OFFSETS = "?offsets="
 
 
 def topic_url(sources: Sequence[str]) -> str | None:
@@ -44,17 +54,44 @@ def recording_config(args: argparse.Namespace) -> Config:
     return load(args)
 
 
+def with_fixed_times(sources: Sequence[str], config: Config) -> Config:
+    """The settings with a start and an end for all queries, so that a report can name them."""
+    if not any(map(is_server, [sources[0], config.read(ScoringOptions).actual or ""])):
+        return config
+    from steadyfleet_pipeline.prometheus.steps import settled_until
+
+    end = settled_until(config.read(PrometheusOptions))
+    given = {"query-start": end - DEFAULT_HISTORY_MS, **config.given, "query-end": end}
+    return replace(config, given=given)
+
+
+def _offsets(text: str) -> list[range]:
+    """Read `0-120,5-98`: for each partition, its first offset and the one after its last."""
+    found = [re.fullmatch(r"([0-9]{1,18})-([0-9]{1,18})", part) for part in text.split(",")]
+    ranges = [range(int(each[1]), int(each[2])) for each in found if each]
+    if len(ranges) < len(found) or any(each.start > each.stop for each in ranges):
+        raise UsageError(f"{_OFFSETS} takes START-END for each partition, such as 0-120,5-98.")
+    return ranges
+
+
 class Recording:
     """Reads its sources once, and counts the records that it rejects."""
 
     def __init__(self, sources: Sequence[str], config: Config, fleets: FleetDefinitions) -> None:
         self._sources, self._config, self._fleets = list(sources), config, fleets
-        self._url = topic_url(sources)
+        self._url, has_offsets, offsets = (topic_url(sources) or "").partition(_OFFSETS)
+        self._offsets = _offsets(offsets) if has_offsets else []
         self._rules = fleets.input_rules(config)
         self._is_server = is_server(sources[0])
         self._rejections = Rejections(
             "offset" if self._url else "row" if self._is_server else "line"
         )
+
+    @property
+    def sources_as_read(self) -> list[str]:
+        """Sources that give the same records again, even if the topic has grown."""
+        ranges = ",".join(f"{each.start}-{each.stop}" for each in self._offsets)
+        return [f"{self._url}{_OFFSETS}{ranges}"] if self._url else self._sources
 
     def batches(self, progress: Progress | None = None) -> Iterator[Batch]:
         """The batches in order of event time, with each row labelled with its fleet."""
@@ -89,8 +126,9 @@ class Recording:
 
         broker, topic = parse_url(url)
         connection, fleets = Connection.from_config(self._config, broker), self._fleets
+        span = fleets.row_span_ms
         return read_topic(
-            connection, topic, self._rules, fleets.uses_time, progress, fleets.row_span_ms
+            connection, topic, self._rules, fleets.uses_time, progress, span, self._offsets
         )
 
     def _server(self, progress: Progress | None) -> Iterator[Batch]:

@@ -29,12 +29,15 @@ def read_topic(
     uses_time: bool,
     progress: Progress | None = None,
     row_span: int = 0,
+    offsets: list[range] | None = None,
 ) -> Iterator[Batch]:
     """The committed requests, merged by a `Timeline` as in a live run, and ready to be fed.
 
     It joins no group and commits nothing. What is written after the call begins is left out.
+    `offsets` says what to read of each partition. An empty list is filled with all that it has.
     """
-    batches = _read(connection, topic, RecordDecoder(rules, topic), uses_time, progress, row_span)
+    decoder, offsets = RecordDecoder(rules, topic), [] if offsets is None else offsets
+    batches = _read(connection, topic, decoder, uses_time, progress, row_span, offsets)
 
     async def step() -> Batch | None:
         return await anext(batches, None)
@@ -54,13 +57,23 @@ async def _read(
     uses_time: bool,
     progress: Progress | None,
     row_span: int,
+    offsets: list[range],
 ) -> AsyncGenerator[Batch, None]:
     partitions = [TopicPartition(topic, n) for n in range(await connection.partitions(topic))]
     consumer = connection.consumer(auto_offset_reset="none", fetch_max_wait_ms=100)
     async with connection.started(consumer):
         consumer.assign(partitions)
-        ends = await consumer.end_offsets(partitions)
-        positions = await consumer.beginning_offsets(partitions)
+        present_ends = await consumer.end_offsets(partitions)
+        if not offsets:
+            starts = await consumer.beginning_offsets(partitions)
+            offsets += [range(starts[p], present_ends[p]) for p in partitions]
+        ranges = dict(zip(partitions, offsets, strict=False))
+        if len(ranges) < len(offsets) or any(r.stop > present_ends[p] for p, r in ranges.items()):
+            raise Failure(f"{topic} does not have all of those offsets. Leave out ?offsets=...")
+        partitions = list(ranges)
+        consumer.assign(partitions)
+        positions = {partition: each.start for partition, each in ranges.items()}
+        ends = {partition: each.stop for partition, each in ranges.items()}
         for partition, start in positions.items():
             consumer.seek(partition, start)
         first = sum(positions.values())
@@ -127,5 +140,5 @@ async def _fetch(
     except errors.OffsetOutOfRangeError:
         raise Failure(
             f"{partitions[0].topic}: records were deleted before they could be read."
-            " Run it again, or give the topic a longer retention."
+            " Run it again with no ?offsets=..., or give the topic a longer retention."
         ) from None

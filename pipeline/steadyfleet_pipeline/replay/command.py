@@ -18,7 +18,7 @@ from steadyfleet_pipeline.output.summary import left_out_text, summary_text
 from steadyfleet_pipeline.output.text import plain, settings_line
 from steadyfleet_pipeline.output.warnings import warnings_of
 from steadyfleet_pipeline.reading.batch import Batch
-from steadyfleet_pipeline.recording.source import Recording, topic_url
+from steadyfleet_pipeline.recording.source import Recording, topic_url, with_fixed_times
 from steadyfleet_pipeline.replay.moves_file import MovesFile
 from steadyfleet_pipeline.replay.observer import Observer
 from steadyfleet_pipeline.settings.compare_options import CompareOptions
@@ -100,7 +100,7 @@ def replay(args: argparse.Namespace, config: Config) -> int:
         try:
             if url and url.endswith(_JOURNAL):
                 return _audit(url, args, config, out)
-            _replay(args, config, out)
+            _replay(args, with_fixed_times(args.sources, config), out)
         except SettingsError as error:  # A user's own cost can fail at any demand.
             raise Failure(plain(error)) from None
     return 0
@@ -146,7 +146,8 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         if record["left_out"]:
             notes.append(f"Left out as no demand: {left_out_text(record['left_out'])}.")
     if comparison:
-        comparison.write_report([record for record, _ in results], notes, sys.argv[1:])
+        summaries = [record for record, _ in results]
+        comparison.write_report(summaries, notes, args, recording.sources_as_read)
     if comparison and args.json:
         for line in comparison.remarks():
             print(line, file=sys.stderr)

@@ -1,278 +1,346 @@
-"use strict";
+// The two kinds of chart, as SVG. They are read by pointer, touch or keyboard.
 
-// Each fleet's numbers, with the suffix that the ids of its elements have.
-const fleets = [...document.querySelectorAll("script[data-suffix]")].map((script) => ({
-  ...JSON.parse(script.textContent),
-  suffix: script.dataset.suffix,
-}));
-const CONFIG = { displayModeBar: false, showTips: false };
-const MOST_MARKERS = 120;
+const MARGIN = { left: 46, right: 10, top: 22, bottom: 24 };
+const LEAST_COLUMN_PIXELS = 2.5;
+const LEAST_DRAG_PIXELS = 8;
 
-const chart = (data, key) => document.getElementById(`${key}${data.suffix}-chart`);
-const chooser = (data, key) => document.getElementById(key + data.suffix);
-const color = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-// Plotly reads tags and entities in labels.
-const asText = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
-
-async function unpackPlotly() {
-  const packed = atob(document.getElementById("plotly").textContent);
-  const bytes = Uint8Array.from(packed, (character) => character.charCodeAt(0));
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-  const script = document.createElement("script");
-  script.textContent = await new Response(stream).text();
-  document.head.append(script);
+// Children that are strings become text, so a user's names are never read as markup.
+function filled(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
 }
+const html = (tag, ...children) => filled(document.createElement(tag), {}, children);
+const svg = (tag, attributes, ...children) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const label = (x, y, anchor, text, more) => svg("text", { x, y, "text-anchor": anchor, ...more }, text);
+const gridLine = (x1, y1, x2, y2) => svg("line", { class: "grid", x1, y1, x2, y2 });
 
-function axis(title, more) {
-  return {
-    title: { text: title, standoff: 8, font: { size: 12 } },
-    gridcolor: color("line"),
-    linecolor: color("line"),
-    zeroline: false,
-    automargin: true,
-    ...more,
-  };
-}
-
-function draw(element, traces, layout) {
-  const shared = {
-    width: element.clientWidth,
-    height: element.clientHeight,
-    margin: { l: 52, r: 12, t: 28, b: 40 },
-    paper_bgcolor: color("paper"),
-    plot_bgcolor: color("paper"),
-    font: { family: "system-ui, sans-serif", size: 12, color: color("muted") },
-    hoverlabel: { bgcolor: color("panel"), bordercolor: color("line"), font: { color: color("ink") } },
-    legend: { orientation: "h", itemsizing: "constant", x: 0, y: 1, yanchor: "bottom", font: { color: color("ink") } },
-  };
-  return Plotly.react(element, traces, { ...shared, ...layout }, CONFIG);
-}
-
-// Panels one above the other, on one time axis through the times x. Each is [title, bottom, top].
-function panels(data, x, ...parts) {
-  const layout = {
-    hovermode: "x unified",
-    hoversubplots: "axis",
-    uirevision: "zoom",
-    xaxis: axis(data.axis, {
-      type: data.timed ? "date" : "linear",
-      range: x.length > 1 ? [x[0], x.at(-1)] : undefined,
-      anchor: `y${parts.length}`,
-      spikecolor: color("rival"),
-      spikethickness: 1,
-    }),
-  };
-  parts.forEach(([title, ...domain], index) => {
-    const more = { domain, rangemode: "tozero", fixedrange: true, nticks: 5 };
-    layout[index ? `yaxis${index + 1}` : "yaxis"] = axis(title, more);
-  });
-  if (data.warmupEnd && x === data.x) {
-    const span = { x0: data.x[0], x1: data.warmupEnd, yref: "paper", y0: 0, y1: 1 };
-    const look = { layer: "below", line: { width: 0 }, fillcolor: color("rival"), opacity: 0.15 };
-    layout.shapes = [{ type: "rect", name: "Warm-up", showlegend: true, ...span, ...look }];
+// The index of the first of these rows, which are in order of time, that is not before `time`.
+function firstAt(rows, time) {
+  let [low, high] = [0, rows.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (rows[middle].time < time) low = middle + 1;
+    else high = middle;
   }
-  return layout;
+  return low;
+}
+const between = (rows, from, to) => rows.slice(firstAt(rows, from), firstAt(rows, to));
+
+// A vertical axis from 0 to at least `most`, between two heights in pixels.
+function valueAxis({ title, most, format = compact, leastStep = 0 }, top, bottom, right) {
+  const step = Math.max(leastStep, roundStep((most || 1) / Math.max(2, (bottom - top) / 34)));
+  const highest = 1.04 * Math.max(most, step);
+  const y = (value) => +(bottom - ((bottom - top) * clamp(value, 0, highest)) / highest).toFixed(1);
+  const ticks = multiples(step, 0, highest).flatMap((value) => [
+    gridLine(MARGIN.left, y(value), right, y(value)),
+    label(MARGIN.left - 5, y(value) + 4, "end", format(value), { "data-value": value }),
+  ]);
+  return { y, marks: [...ticks, label(MARGIN.left, top - 6, "start", title, { class: "title" })] };
 }
 
-function line(data, name, y, shade, yaxis, more) {
-  const mode = data.x.length > 1 ? "lines" : "markers";
-  return { name, x: data.x, y, yaxis, mode, line: { color: color(shade), width: 1.4 }, ...more };
+// A chart has `stops`, which the cursor visits. Each has a `box` in pixels. A kind of chart gives
+// `marks()`, which also sets the stops, `stopAt(x, y)`, and `describe(stop)` for the tooltip.
+class Chart {
+  constructor(element) {
+    this.plot = element.querySelector(".plot");
+    [this.canvas, this.tip] = this.plot.children;
+    this.cursor = svg("rect", { class: "cursor" });
+    this.stops = [];
+    const point = (event) => this.select(this.stopAt(...this.place(event)));
+    this.on("pointerdown", point);
+    this.on("pointermove", point);
+    this.on("pointerleave", (event) => event.pointerType === "mouse" && this.select());
+    this.on("pointercancel", () => this.select());
+    this.on("blur", () => this.select());
+    this.on("keydown", (event) => {
+      const isShortcut = event.ctrlKey || event.metaKey || event.altKey;
+      if (!isShortcut && this.press(event.key, event.shiftKey)) event.preventDefault();
+    });
+  }
+
+  on(type, listener) {
+    this.plot.addEventListener(type, listener);
+  }
+
+  place(event) {
+    const { left, top } = this.plot.getBoundingClientRect();
+    return [event.clientX - left, event.clientY - top];
+  }
+
+  draw() {
+    this.right = this.plot.clientWidth - MARGIN.right;
+    this.bottom = this.plot.clientHeight - MARGIN.bottom;
+    this.canvas.replaceChildren(...this.marks(), this.cursor);
+    this.select();
+  }
+
+  // With no stop, it hides the cursor.
+  select(stop) {
+    if (stop && stop === this.selected) return;
+    this.selected = stop;
+    filled(this.cursor, stop?.box ?? { width: 0 }, []);
+    const lines = stop ? this.describe(stop).filter(Boolean) : [];
+    this.tip.replaceChildren(...lines.map((line) => (line instanceof Node ? line : html("p", line))));
+    if (stop) this.tip.dataset.side = stop.box.x > this.right / 2 ? "left" : "right";
+  }
+
+  // Returns true if the key is one of the chart's. With Shift, the arrows stop only at moves.
+  press(key, withShift) {
+    const at = this.stops.indexOf(this.selected);
+    const isWanted = (stop) => !withShift || stop.moves?.length;
+    const targets = {
+      ArrowRight: () => this.stops.find((stop, index) => index > at && isWanted(stop)) ?? this.selected,
+      ArrowLeft: () => this.stops.findLast((stop, index) => (index < at || at < 0) && isWanted(stop)) ?? this.selected,
+      Home: () => this.stops[0],
+      End: () => this.stops.at(-1),
+      Escape: () => undefined,
+    };
+    if (key in targets) this.select(targets[key]());
+    return key in targets;
+  }
+}
+
+// The range of time that a fleet's charts and lists of moves show.
+class Zoom {
+  listeners = [];
+
+  constructor({ first, end, widths }) {
+    Object.assign(this, { first, end, from: first, to: end, step: widths[0] });
+  }
+
+  // Show about this range, in whole intervals and within the recording.
+  show(from, to) {
+    const rounded = (time) => Math.round(time / this.step) * this.step;
+    const length = Math.min(Math.max(rounded(to - from), 2 * this.step), this.end - this.first);
+    this.from = clamp(rounded((from + to - length) / 2), this.first, this.end - length);
+    this.to = this.from + length;
+    this.listeners.forEach((listener) => listener());
+  }
+
+  // Returns true if the key changes the zoom. `centre` is the time to zoom around.
+  press(key, centre = (this.from + this.to) / 2) {
+    const half = (this.to - this.from) / 2;
+    const range = {
+      "+": [centre - half / 2, centre + half / 2],
+      "-": [centre - 2 * half, centre + 2 * half],
+      PageUp: [this.from - half, this.to - half],
+      PageDown: [this.from + half, this.to + half],
+      0: [this.first, this.end],
+    }[key === "=" ? "+" : key];
+    if (range) this.show(...range);
+    return Boolean(range);
+  }
+}
+
+// Panels above one another, over columns of equal length. The tooltip is of one column.
+// A kind of chart gives `grid()`, `column(from, to)` with a column's values, and `panels(columns)`.
+class TimeChart extends Chart {
+  constructor(element, fleet) {
+    super(element);
+    this.fleet = fleet;
+    const { zoom } = fleet;
+    this.rangeText = element.querySelector(".range");
+    for (const button of element.querySelectorAll("[data-key]")) {
+      button.addEventListener("click", () => zoom.press(button.dataset.key));
+    }
+    this.on("dblclick", () => zoom.press("0"));
+    this.on("pointerdown", (event) => {
+      if (event.button || !event.isPrimary) return;
+      this.dragFrom = this.place(event)[0];
+      this.plot.setPointerCapture(event.pointerId);
+    });
+    this.on("pointermove", (event) => {
+      const [left, right] = this.dragged(event) ?? [];
+      if (right) filled(this.cursor, { x: left, width: right - left }, []);
+    });
+    this.on("pointerup", (event) => {
+      const range = this.dragged(event);
+      if (range) zoom.show(...range.map((x) => this.timeAt(x)));
+    });
+    this.on("lostpointercapture", () => (this.dragFrom = undefined));
+  }
+
+  // The two sides of what the pointer has been dragged across, if that is enough to zoom to.
+  dragged(event) {
+    const sides = [this.dragFrom, this.place(event)[0]].map((x) => clamp(x, MARGIN.left, this.right));
+    return Math.abs(sides[0] - sides[1]) >= LEAST_DRAG_PIXELS ? sides.sort((a, b) => a - b) : null;
+  }
+
+  x(time) {
+    const { from, to } = this.fleet.zoom;
+    return +(MARGIN.left + (this.right - MARGIN.left) * clamp((time - from) / (to - from), 0, 1)).toFixed(1);
+  }
+
+  timeAt(x) {
+    const { from, to } = this.fleet.zoom;
+    return from + ((to - from) * (x - MARGIN.left)) / (this.right - MARGIN.left);
+  }
+
+  stopOf(time) {
+    return this.stops.findLast((column) => column.from <= time) ?? this.stops[0];
+  }
+
+  stopAt(x) {
+    return this.stopOf(this.timeAt(x));
+  }
+
+  press(key, withShift) {
+    const { zoom } = this.fleet;
+    const centre = this.selected && (this.selected.from + this.selected.to) / 2;
+    if (!zoom.press(key, centre)) return super.press(key, withShift);
+    if (centre >= zoom.from && centre < zoom.to) this.select(this.stopOf(centre));
+    return true;
+  }
+
+  // Where the columns are counted from, and the widths that they may have.
+  grid() {
+    return { origin: 0, widths: this.fleet.widths };
+  }
+
+  columns() {
+    const { from, to } = this.fleet.zoom;
+    const { origin, widths } = this.grid();
+    const least = ((to - from) * LEAST_COLUMN_PIXELS) / Math.max(1, this.right - MARGIN.left);
+    const width = widths.find((each) => each >= least) ?? widths.at(-1);
+    const columns = [];
+    for (let time = origin + Math.floor((from - origin) / width) * width; time < to; time += width) {
+      const [x, y] = [this.x(time), MARGIN.top];
+      const box = { x, y, width: this.x(time + width) - x, height: this.bottom - y };
+      columns.push({ from: time, to: time + width, box, ...this.column(time, time + width) });
+    }
+    return columns;
+  }
+
+  marks() {
+    const { zoom, axis, scoredFrom } = this.fleet;
+    this.stops = this.columns();
+    this.rangeText.textContent = axis.range(zoom.from, zoom.to);
+    const [x, y] = [MARGIN.left, MARGIN.top];
+    const marks = [svg("rect", { class: "warmup", x, y, width: this.x(scoredFrom) - x, height: this.bottom - y })];
+    for (const [time, text] of axis.ticks(zoom.from, zoom.to, this.right / 80)) {
+      const at = this.x(time);
+      const anchor = at > this.right - 14 ? "end" : "middle";
+      marks.push(gridLine(at, y, at, this.bottom), label(at, this.bottom + 17, anchor, text, { "data-time": time }));
+    }
+    let top = 0;
+    for (const panel of this.panels(this.stops)) {
+      const bottom = top + panel.share * this.bottom;
+      const scale = valueAxis(panel, top + MARGIN.top + (top ? 6 : 0), bottom, this.right);
+      const drawn = Object.entries(panel.paths(scale.y)).map(([name, d]) => svg("path", { class: name, d }));
+      marks.push(svg("g", { "data-panel": panel.title }, ...scale.marks, ...drawn));
+      top = bottom;
+    }
+    return marks;
+  }
+
+  // The methods below give the outlines of paths. `value` gives a column's value, or none.
+
+  bars(y, value, base = () => 0) {
+    const bar = (column) => {
+      const { x, width } = column.box;
+      const [gap, bottom] = [width > 4 ? 0.5 : 0, y(base(column))];
+      // A small value still gets a pixel, so that it cannot be taken for 0.
+      const top = Math.min(y(base(column) + value(column)), bottom - 1);
+      return `M${x + gap},${bottom}V${top}H${x + width - gap}V${bottom}Z`;
+    };
+    return this.stops.filter(value).map(bar).join("");
+  }
+
+  // A level across each column. Unless `joined`, the line breaks where a column has no value.
+  levels(y, value, joined = false) {
+    let [outline, isDrawing] = ["", false];
+    for (const column of this.stops) {
+      const [level, { x, width }] = [value(column), column.box];
+      if (Number.isFinite(level)) outline += `${isDrawing ? `H${x}V` : `M${x},`}${y(level)}H${x + width}`;
+      isDrawing = Number.isFinite(level) || (joined && isDrawing);
+    }
+    return outline;
+  }
+
+  dots(y, value) {
+    const dot = (column) => `M${column.box.x + column.box.width / 2},${y(value(column))}h0`;
+    return this.stops.filter(value).map(dot).join("");
+  }
 }
 
 // Puts each label on the first side where it covers no point and no earlier label.
-function labelShifts(points, width, height) {
+function labelShifts(points, right, bottom) {
   const taken = points.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]);
-  const isFree = ([left, top, right, bottom]) =>
-    left >= 0 && top >= -20 && right <= width + 8 && bottom <= height &&
-    taken.every((box) => right <= box[0] || left >= box[2] || bottom <= box[1] || top >= box[3]);
+  const isFree = ([x1, y1, x2, y2]) =>
+    x1 >= MARGIN.left && y1 >= MARGIN.top && x2 <= right + MARGIN.right && y2 <= bottom + 4 &&
+    taken.every((box) => x2 <= box[0] || x1 >= box[2] || y2 <= box[1] || y1 >= box[3]);
   return points.map(({ x, y, name }) => {
     const half = 3.8 * name.length + 2;
-    const beside = half + 8;
     const box = ([dx, dy]) => [x + dx - half, y + dy - 8, x + dx + half, y + dy + 8];
-    const shifts = [[beside, 0], [-beside, 0]];
-    for (let distance = 16; distance <= 160; distance += 16) {
+    const shifts = [[half + 8, 0], [-half - 8, 0]];
+    for (let distance = 16; distance <= 176; distance += 16) {
       for (const dy of [-distance, distance]) shifts.push([0, dy], [half, dy], [-half, dy]);
     }
-    const shift = shifts.find((each) => isFree(box(each))) ?? shifts[0];
+    const shift = shifts.find((each) => isFree(box(each))) ?? [0, -16];
     taken.push(box(shift));
     return shift;
   });
 }
 
-// Linear where the policies are alike, and otherwise logarithmic with a place for zero.
-function movesScale(counts, width, name) {
-  const [least, most] = [Math.min(...counts.filter(Boolean)), Math.max(...counts)];
+// Linear where the counts are alike, and otherwise logarithmic with a place for zero.
+function startsScale(counts, title) {
+  const [least, most] = [Math.min(...counts.filter(Boolean)), Math.max(1, ...counts)];
   if (most <= 10 * least) {
-    const ticks = { tickformat: ",d", ...(most < 10 ? { dtick: 1 } : {}) };
-    return { place: (moves) => moves, ticks, title: name };
+    const ticks = multiples(Math.max(1, roundStep(most / 5)), 0, most);
+    return { share: (count) => count / most, ticks, title };
   }
   const first = Math.floor(Math.log10(least));
-  const place = (moves) => (moves >= 10 ** first ? Math.log10(moves) - first + 0.4 : 0);
-  const marks = [0];
-  for (let power = 10 ** first; power < 10 * most; power *= 10) {
-    marks.push(power, ...(width < 600 ? [] : [3 * power]));
+  const place = (count) => (count ? Math.log10(count) - first + 0.4 : 0);
+  const ticks = [0, ...multiples(1, first, Math.log10(most)).map((power) => 10 ** power)];
+  return { share: (count) => place(count) / place(most), ticks, title: `${title} (logarithmic)` };
+}
+
+// A point for each policy: what it started, against its `measure`. steadyfleet's is the first.
+class PolicyChart extends Chart {
+  constructor(element, { policies, startsName }, measure) {
+    super(element);
+    Object.assign(this, { policies, startsName, measure });
   }
-  const compact = new Intl.NumberFormat("en", { notation: "compact" });
-  const ticks = { tickvals: marks.map(place), ticktext: marks.map(compact.format), tickangle: 0 };
-  return { place, ticks, title: `${name} (logarithmic)` };
-}
 
-// What a chart against moves can show: the policies' key, and how to write its values.
-const MEASURES = {
-  unserved: { title: "Unserved", ticks: { tickformat: ".2~%" }, hover: "%{y:.2%} unserved" },
-  missed: { title: "Missed", ticks: { tickformat: ".2~%" }, hover: "%{y:.2%} missed" },
-  wait: { title: "Mean wait", ticks: { ticksuffix: " s" }, hover: "a mean wait of %{y:.3~r} s" },
-};
-
-function drawTrade(data, id, key) {
-  const element = chart(data, id);
-  if (!element) return null;
-  const points = data.policies;
-  const measure = MEASURES[key];
-  const { place, ticks, title } = movesScale(points.map((p) => p.moves), element.clientWidth, data.movesName);
-  const furthest = Math.max(place(1), ...points.map((p) => place(p.moves)));
-  const [left, right] = [-0.04 * furthest, 1.1 * furthest];
-  const top = 1.12 * Math.max(...points.map((p) => p[key])) || 0.01;
-  const bottom = -0.06 * top;
-  const [width, height] = [element.clientWidth - 64, element.clientHeight - 68];
-  const shifts = labelShifts(
-    points.map((p) => ({
-      name: p.name,
-      x: (width * (place(p.moves) - left)) / (right - left),
-      y: (height * (top - p[key])) / (top - bottom),
-    })),
-    width,
-    height,
-  );
-  const trace = {
-    x: points.map((p) => place(p.moves)),
-    y: points.map((p) => p[key]),
-    text: points.map((p) => `${asText(p.name)}: ${p.moves.toLocaleString("en")} ${data.movesName.toLowerCase()}`),
-    hovertemplate: `%{text}, ${measure.hover}<extra></extra>`,
-    mode: "markers",
-    marker: {
-      size: points.map((_, index) => (index ? 9 : 13)),
-      opacity: 1,
-      color: points.map((_, index) => color(index ? "rival" : "ours")),
-      symbol: points.map((p) => (p.hindsight ? "circle-open" : "circle")),
-      line: { width: points.map((p) => (p.hindsight ? 2 : 0)) },
-    },
-  };
-  // Draw steadyfleet's point again on top, so that a rival with a similar result cannot hide it.
-  const marker = { size: 13, color: color("ours") };
-  const ours = { name: "steadyfleet", x: [trace.x[0]], y: [trace.y[0]], mode: "markers", marker, hoverinfo: "skip" };
-  return draw(element, [trace, ours], {
-    showlegend: false,
-    xaxis: axis(title, { range: [left, right], fixedrange: true, ...ticks }),
-    yaxis: axis(measure.title, { range: [bottom, top], fixedrange: true, ...measure.ticks }),
-    annotations: points.map((p, index) => ({
-      x: place(p.moves),
-      y: p[key],
-      text: asText(p.name),
-      showarrow: Math.abs(shifts[index][1]) > 16,
-      ...(Math.abs(shifts[index][1]) > 16
-        ? { ax: shifts[index][0], ay: shifts[index][1], arrowhead: 0, arrowwidth: 1, standoff: 5 }
-        : { xshift: shifts[index][0], yshift: -shifts[index][1] }),
-      arrowcolor: color("rival"),
-      font: { color: color(index ? "ink" : "ours"), weight: index ? 400 : 700 },
-    })),
-  });
-}
-
-function drawWaits(data) {
-  if (!data.waits) return null;
-  const { x, policies } = data.waits;
-  const shown = [[policies[chooser(data, "rival").selectedIndex + 1], "limit"], [policies[0], "ours"]];
-  // Markers keep a point visible when no work arrived on either side of it.
-  const dots = (shade) => ({ x, mode: "lines+markers", marker: { color: color(shade), size: 2 } });
-  const traces = shown.flatMap(([{ name, wait, missed }, shade], index) => {
-    const shared = { ...dots(shade), legendgroup: shade, legendrank: 2 - index };
-    return [
-      line(data, asText(name), wait, shade, "y", { ...shared, hovertemplate: "%{y} s" }),
-      line(data, asText(name), missed, shade, "y2", { ...shared, hovertemplate: "%{y:.2%} missed", showlegend: false }),
-    ];
-  });
-  const layout = panels(data, x, ["Mean wait", 0.48, 1], ["Missed", 0, 0.4]);
-  Object.assign(layout.yaxis, MEASURES.wait.ticks);
-  Object.assign(layout.yaxis2, MEASURES.missed.ticks);
-  if (shown.every(([{ missed }]) => !missed.some(Boolean))) layout.yaxis2.range = [0, 0.01];
-  return draw(chart(data, "waits"), traces, layout);
-}
-
-// A marker at each time with such moves. `stems` draws a line down from each.
-function moveMarkers(data, name, counts, shade, symbol, stems) {
-  const moved = counts.flatMap((count, index) => (count ? [index] : []));
-  const y = moved.map((index) => counts[index]);
-  const few = data.moves.filter(Boolean).length <= MOST_MARKERS;
-  const down = { symmetric: false, array: y.map(() => 0), arrayminus: y, width: 0, thickness: 1 };
-  return {
-    name,
-    x: moved.map((index) => data.x[index]),
-    y,
-    yaxis: "y3",
-    mode: "markers",
-    cliponaxis: false,
-    marker: { color: color(shade), symbol, size: (few ? 6 : 3) + (stems ? 0 : 1) },
-    error_y: { ...down, color: color(shade), visible: stems },
-    hovertemplate: "%{y}",
-  };
-}
-
-function drawBound(data) {
-  const traces = [
-    line(data, "Threshold", data.threshold, "limit", "y"),
-    line(data, "S", data.cost, "ours", "y"),
-    line(data, "Threshold − S*", data.allowed, "limit", "y2", { showlegend: false }),
-    line(data, "S − S*", data.gap, "ours", "y2", { showlegend: false }),
-    moveMarkers(data, "Moves", data.moves, "moves", "circle", true),
-    moveMarkers(data, "of which wakes", data.movesByReason.wake, "wake", "triangle-up", false),
-    moveMarkers(data, "of which idle", data.movesByReason.idle, "ink", "square", false),
-  ];
-  const moved = data.moves.flatMap((count, index) => (count ? [index] : []));
-  if (moved.length <= MOST_MARKERS) {
-    const at = (values) => moved.map((index) => values[index]);
-    const marker = { color: color("moves"), size: 7, symbol: "diamond" };
-    const look = { mode: "markers", marker, showlegend: false, hoverinfo: "skip" };
-    traces.push({ x: at(data.x), y: at(data.cost), ...look });
+  marks() {
+    const { policies, measure, right } = this;
+    const bottom = this.bottom - 16;
+    const most = 1.08 * Math.max(...policies.map((policy) => policy[measure.key]));
+    const { y, marks } = valueAxis({ ...measure, most }, MARGIN.top, bottom, right);
+    const { share, ticks, title } = startsScale(policies.map((policy) => policy.starts), this.startsName);
+    const x = (count) => MARGIN.left + 10 + 0.9 * (right - MARGIN.left - 10) * share(count);
+    for (const count of ticks) {
+      marks.push(gridLine(x(count), MARGIN.top, x(count), bottom), label(x(count), bottom + 18, "middle", compact(count)));
+    }
+    marks.push(label((MARGIN.left + right) / 2, bottom + 35, "middle", title, { class: "title" }));
+    this.stops = policies.map((policy) => {
+      const point = { x: x(policy.starts), y: y(policy[measure.key]) };
+      return { ...policy, ...point, box: { x: point.x - 11, y: point.y - 11, width: 22, height: 22, rx: 11 } };
+    });
+    const points = labelShifts(this.stops, right, bottom).map(([dx, dy], index) => {
+      const { x, y, name, hindsight } = this.stops[index];
+      const kind = index ? "rival" : "ours";
+      const leader = { class: "leader", x1: x, y1: y, x2: x + dx, y2: y + dy - 7 * Math.sign(dy) };
+      return [
+        ...(Math.abs(dy) > 16 ? [svg("line", leader)] : []),
+        svg("circle", { class: `${kind}${hindsight ? " hollow" : ""}`, cx: x, cy: y, r: index ? 4.5 : 6.5 }),
+        label(x + dx, y + dy + 4, "middle", name, { class: `label ${kind}` }),
+      ];
+    });
+    // steadyfleet's point is drawn last, so that a rival with a similar result cannot hide it.
+    return [...marks, ...points.reverse().flat()];
   }
-  const layout = panels(data, data.x, ["Cost", 0.56, 1], ["Above S*", 0.25, 0.5], ["Moves", 0, 0.19]);
-  // The moves that fill the pool during the warm-up would dwarf all later ones.
-  const most = Math.max(0, ...data.moves.filter((_, index) => data.x[index] >= data.warmupEnd));
-  if (data.warmupEnd && most) layout.yaxis3.range = [0, 1.15 * most];
-  return draw(chart(data, "bound"), traces, layout);
-}
 
-function drawNode(data) {
-  const node = chooser(data, "node").selectedIndex;
-  const steps = (shade) => ({ line: { color: color(shade), width: 1.4, shape: "hv" } });
-  const traces = [line(data, data.demandUnit, data.demand[node], "limit", "y", steps("limit"))];
-  if (data.capacity) {
-    const canServe = data.ready[node].map((servers) => servers * data.capacity[node]);
-    traces.push(line(data, "What its servers can serve", canServe, "moves", "y", steps("moves")));
+  stopAt(x, y) {
+    const distance = (stop) => Math.hypot(stop.x - x, stop.y - y);
+    return this.stops.filter((stop) => distance(stop) < 40).sort((a, b) => distance(a) - distance(b))[0];
   }
-  traces.push(line(data, "Servers", data.servers[node], "ours", "y2", { fill: "tozeroy", ...steps("ours") }));
-  return draw(chart(data, "node"), traces, panels(data, data.x, [data.demandUnit, 0.42, 1], ["Servers", 0, 0.34]));
-}
 
-async function drawAll() {
-  await Promise.all(
-    fleets.flatMap((data) => [
-      drawTrade(data, "trade", data.waits ? "missed" : "unserved"),
-      drawTrade(data, "wait", "wait"),
-      drawWaits(data),
-      drawBound(data),
-      drawNode(data),
-    ]),
-  );
-  document.body.dataset.drawn = `${color("paper")} ${innerWidth}`;
-}
-
-unpackPlotly().then(() => {
-  for (const data of fleets) {
-    chooser(data, "node").addEventListener("change", () => drawNode(data));
-    chooser(data, "rival")?.addEventListener("change", () => drawWaits(data));
+  describe(policy) {
+    const { key, title, format } = this.measure;
+    return [policy.name, `${this.startsName}: ${whole(policy.starts)}`, `${title}: ${format(policy[key])}`];
   }
-  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", drawAll);
-  addEventListener("resize", drawAll);
-  return drawAll();
-});
+}
+

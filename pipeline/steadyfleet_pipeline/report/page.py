@@ -1,69 +1,55 @@
-"""Renders `report.html` and `fleet.html`. The page's script, `charts.js`, only draws the charts."""
+"""Renders `report.html` and `fleet.html`. The page's scripts draw the charts and list the moves."""
 
 import base64
 import gzip
 import hashlib
-import os
-import shlex
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
 from importlib.resources import files
 
 import jinja2
+import msgspec
 from markupsafe import Markup
 
 from steadyfleet.internal import show_duration
-from steadyfleet_pipeline.output.text import figure, plain, settings_line
-from steadyfleet_pipeline.report import node_tables, series, verdict
+from steadyfleet_pipeline.output.text import counted, figure, plain, settings_line
+from steadyfleet_pipeline.report import series, tables, verdict
 from steadyfleet_pipeline.report.data import ReportData
-from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.redaction import redacted, without_login
+from steadyfleet_pipeline.report.reproduce import CONFIG_FILE, Recipe
+
+_SCRIPTS = ("axes.js", "charts.js", "report.js")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def local_time(ms: int, zone: tzinfo) -> str:
+    """As the charts write it. The offset tells apart the two hours of an autumn clock change."""
+    moment = (_EPOCH + timedelta(milliseconds=ms)).astimezone(zone)
+    text = moment.isoformat(" ", "seconds")
+    offset = "" if str(zone) == "UTC" else f" {text[19:]}"
+    return text[:19].removesuffix(":00") + offset
+
+
+def _packed(value: object) -> Markup:
+    return Markup(base64.b64encode(gzip.compress(msgspec.json.encode(value), 2, mtime=0)).decode())
+
 
 _FILTERS = {
-    "counted": verdict.counted,
-    "description": verdict.description,
+    "counted": counted,
     "duration": show_duration,
     "figure": figure,
-    "gzip_base64": lambda text: base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode(),
+    "local_time": local_time,
     "lost_share": verdict.lost_share,
     "number": lambda value, decimals=0: f"{value:,.{decimals}f}",
+    "packed": _packed,
     "percent": verdict.percent,
-    "pool_size": verdict.pool_size,
     "seconds": verdict.seconds,
     "settings_line": settings_line,
     "sha256": lambda text: base64.b64encode(hashlib.sha256(text.encode()).digest()).decode(),
-}
-_GLOBALS = {
-    "HINDSIGHT": verdict.HINDSIGHT,
-    "MAX_ROWS": node_tables.MAX_ROWS,
-    "chart_data": series.chart_data,
-    "charted_nodes": series.charted_nodes,
-    "charted_rivals": series.charted_rivals,
-    "local_time": series.local_time,
-    "nodes_by_policy": node_tables.nodes_by_policy,
-    "starved_nodes": node_tables.starved_nodes,
-    "unserved_shares": node_tables.unserved_shares,
-    "verdict_of": verdict.verdict_of,
-    "wait_width": series.wait_width,
+    "short": series.short,
 }
 
 
-def command_line(config: Config, argv: Sequence[str]) -> str:
-    """The command as it was given, with the variables that it read, except secrets."""
-    variables = [
-        option.variable
-        for name, option in config.options.items()
-        if config.sources.get(name) == option.variable and not (option.secret or option.private)
-    ]
-    if os.environ.get("STEADYFLEET_CONFIG", "") == config.path:
-        variables.append("STEADYFLEET_CONFIG")
-    before = [f"{name}={shlex.quote(without_login(os.environ[name]))}" for name in variables]
-    private = [f"--{name}" for name, option in config.options.items() if option.private]
-    return " ".join([*before, shlex.join(["steadyfleet", *redacted(argv, private)])])
-
-
-def page(fleets: Sequence[ReportData], rejections: Sequence[str], command: str) -> str:
-    from plotly.offline import get_plotlyjs
-
+def page(fleets: Sequence[ReportData], rejections: Sequence[str], recipe: Recipe) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -75,12 +61,13 @@ def page(fleets: Sequence[ReportData], rejections: Sequence[str], command: str) 
         lstrip_blocks=True,
     )
     environment.filters.update(_FILTERS)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment.get_template("report.html").render(
-        _GLOBALS,
-        command=command,
+        CONFIG_FILE=CONFIG_FILE,
+        chart_data=series.chart_data,
+        tables=tables,
+        verdict=verdict,
         fleets=fleets,
-        plotly=get_plotlyjs(),
+        recipe=recipe,
         rejections=rejections,
-        script=(files(__package__) / "charts.js").read_text("utf-8"),
+        script="".join((files(__package__) / name).read_text("utf-8") for name in _SCRIPTS),
     )

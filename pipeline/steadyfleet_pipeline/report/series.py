@@ -1,125 +1,144 @@
-"""The numbers that `charts.js` draws, as values for JSON."""
+"""The numbers that `report.js` draws, as values for JSON. Lists of times hold differences."""
 
-import math
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any
 
 import numpy as np
 
-from steadyfleet.internal import OURS, ComparisonResults, Rule, WaitSeries, show_duration
-from steadyfleet_pipeline.output.text import plain
+from steadyfleet.internal import ComparisonResults, Floats, Ints
+from steadyfleet_pipeline.output.records import move_record
+from steadyfleet_pipeline.output.text import explain, plain
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.report.history import ChartHistory
-from steadyfleet_pipeline.report.verdict import HINDSIGHT, churn, kind
+from steadyfleet_pipeline.report.tables import Tables, shown_policies
+from steadyfleet_pipeline.report.verdict import HINDSIGHT, churn, lost_share
 
-MAX_CHARTED_NODES = 40
-MAX_CHARTED_RIVALS = 15
-MAX_WAIT_POINTS = 600
-_OWN_MARKERS = ("wake", "idle")
-"""The reasons for a move that the chart tells apart from the rest."""
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+DIGITS = 5
+MAX_SHOWN_NAME = 200
 
 
-def local_time(ms: int, zone: tzinfo) -> str:
-    moment = (_EPOCH + timedelta(milliseconds=ms)).astimezone(zone).replace(tzinfo=None)
-    return moment.isoformat(" ", "milliseconds" if ms % 1000 else "seconds")
+def short(name: str) -> str:
+    return plain(name if len(name) <= MAX_SHOWN_NAME else f"{name[:MAX_SHOWN_NAME]}…")
 
 
-def charted_nodes(history: ChartHistory) -> list[int]:
-    """The busiest nodes, which get a chart."""
-    order: list[int] = (-history.demand).argsort(kind="stable").tolist()
-    return order[:MAX_CHARTED_NODES]
-
-
-def charted_rivals(results: ComparisonResults) -> list[str]:
-    """The policies whose waits can be shown. Those that the user most likely runs come first."""
-    first = {"recorded": 0, "keda": 1, "hpa": 2}
-    names = [score.name for score in results.scores[1:]]
-    return sorted(names, key=lambda name: first.get(kind(name), len(first)))[:MAX_CHARTED_RIVALS]
-
-
-def wait_width(results: ComparisonResults, rule: Rule) -> int:
-    """The milliseconds that each point of the waits covers."""
-    starts = results.waits[OURS].starts
-    if len(starts) == 1:
-        return rule.interval_ms
-    return int(starts[1] - starts[0]) * math.ceil(len(starts) / MAX_WAIT_POINTS)
-
-
-def chart_data(data: ReportData) -> dict[str, Any]:
+def chart_data(data: ReportData, tables: Tables) -> dict[str, Any]:
     history, rule, results = data.history, data.rule, data.results
     assert history is not None
-    bins, order = history.bins(), charted_nodes(history)
-    rows = np.full(len(history.names), -1)
-    rows[order] = np.arange(len(order))
-    # The last row takes the nodes that have no chart.
-    means = np.zeros((3, len(order) + 1, len(bins)))
-    for column, each in enumerate(bins):
-        means[:, rows[each.nodes], column] = each.sums / each.length
-    demand, servers, ready = means[:, :-1]
-    warmup_end = results.start if results else None
-    per_interval = f"{data.unit.capitalize()} per {show_duration(rule.interval_ms)}"
-    capacities = [float(rule.node(history.names[node]).capacity or 0) for node in order]
-    # Only in these cases is a server's capacity in the unit of the charted demand.
-    shows_capacity = history.scored or (rule.counts_in_flight and rule.capacity is not None)
+    cost_times, (_, service, optimal) = history.costs.points()[1:]
+    drawn = np.concatenate(
+        (cost_times, history.work.points()[1], [results.start] if results else cost_times)
+    )
+    step = history.widths[0]
+    first = int(drawn.min()) // step * step if len(drawn) else 0
+    move_times = _move_times(history, first)
+    last = max(drawn.max(initial=first), move_times.max(initial=first))
+    # The nodes that have a chart come first, and then those that only moves name.
+    numbers = {data.names[node]: number for node, number in tables.charted.items()}
+    moves = _moves(history, move_times, numbers)
+    allowed = (float(rule.alpha) - 1) * optimal + float(rule.beta)
     return {
-        "policies": [
+        "zone": str(rule.zone) if history.timed else None,
+        "first": first,
+        "end": int(last) // step * step + step,
+        "scoredFrom": results.start if results else first,
+        "widths": history.widths,
+        "isScored": results is not None,
+        "unit": data.unit.capitalize() if results else "Demand",
+        "names": [short(name) for name in numbers],
+        "models": _models(data, history, tables.charted),
+        "moves": moves,
+        "hasAllMoves": len(history.moves) == history.moves_made,
+        "costs": _costs(cost_times, service, optimal, optimal + allowed),
+        "startsName": "GPUs started" if rule.has_sizes else "Replicas started",
+        "policies": _policies(results) if results else [],
+        "waits": _waits(results, step) if results and results.waits else None,
+    }
+
+
+def _move_times(history: ChartHistory, first: int) -> Ints:
+    """A move that has no time, or an earlier one than the move before it, gets the latest time."""
+    times = (move.time if history.timed else move.requests for move in history.moves)
+    known = np.array([first if time is None else time for time in times], np.int64)
+    return np.maximum.accumulate(np.maximum(known, first))
+
+
+def _moves(history: ChartHistory, times: Ints, numbers: dict[str, int]) -> dict[str, Any]:
+    def number(name: str | None) -> int | None:
+        return None if name is None else numbers.setdefault(name, len(numbers))
+
+    moves = history.moves
+    costs = np.array([(m.service_cost, m.optimal_cost, m.threshold) for m in moves]).reshape(-1, 3)
+    return _costs(times, *costs.T) | {
+        "source": [number(move.source) for move in moves],
+        "target": [number(move.target) for move in moves],
+        "sourceReplicas": [move.source_servers for move in moves],
+        "targetReplicas": [move.target_servers for move in moves],
+        "reason": [move.reason for move in moves],
+        "explanation": [plain(explain(move_record(move))) for move in moves],
+    }
+
+
+def _costs(times: Ints, service: Floats, optimal: Floats, threshold: Floats) -> dict[str, Any]:
+    """S and the threshold are given above S*, so that rounding keeps the distance between them."""
+    return {
+        "time": _differences(times),
+        "optimal": _rounded(optimal),
+        "gap": _rounded(service - optimal),
+        "allowed": _rounded(threshold - optimal),
+    }
+
+
+def _models(data: ReportData, history: ChartHistory, nodes: Iterable[int]) -> list[dict[str, Any]]:
+    series, times, values = history.work.points()
+    placement, models = data.last_placement, []
+    for node in nodes:
+        own, name = slice(*series.searchsorted((node, node + 1))), data.names[node]
+        rows = _rounded(values[:, own])
+        points = dict(zip(("lostInAll", "work", "canServe", "lost"), rows, strict=True))
+        models.append(
             {
-                "name": plain(score.name),
-                "moves": churn(score),
-                "unserved": score.unserved,
-                "missed": score.missed,
-                "wait": score.mean_wait,
-                "hindsight": score.name in HINDSIGHT,
+                "width": history.work.width(node),
+                "lastReplicas": placement.get(name, 0),
+                "loss": "Missed" if data.rule.node(name).deadline_ms else "Unserved",
+                "points": {"time": _differences(times[own]), **points},
             }
-            for score in (results.scores if results else [])
-        ],
-        "movesName": "Units started" if rule.has_sizes else "Moves",
-        "waits": _waits(results, rule.zone) if results and results.waits else None,
-        "timed": history.timed,
-        "axis": str(rule.zone) if history.timed else "requests",
-        "x": [local_time(b.start, rule.zone) if history.timed else b.start for b in bins],
-        "warmupEnd": local_time(warmup_end, rule.zone)
-        if warmup_end and warmup_end > bins[0].start
-        else None,
-        "cost": _rounded((b.costs.service for b in bins), 6),
-        "threshold": _rounded((b.costs.threshold for b in bins), 6),
-        "gap": _rounded((b.costs.service - b.costs.optimal for b in bins), 4),
-        "allowed": _rounded((b.costs.threshold - b.costs.optimal for b in bins), 4),
-        "moves": [b.moves.total() for b in bins],
-        "movesByReason": {reason: [b.moves[reason] for b in bins] for reason in _OWN_MARKERS},
-        "demandUnit": per_interval if history.scored else "Demand",
-        "demand": [_rounded(row, 3) for row in demand.tolist()],
-        "servers": [_rounded(row, 3) for row in servers.tolist()],
-        "ready": [_rounded(row, 3) for row in ready.tolist()],
-        "capacity": capacities if shows_capacity else None,
-    }
+        )
+    return models
 
 
-def _waits(results: ComparisonResults, zone: tzinfo) -> dict[str, Any]:
-    """The mean wait and the missed share over time: ours, and then each charted rival's."""
-    names = [OURS, *charted_rivals(results)]
-    starts = results.waits[names[0]].starts
-    firsts = np.arange(0, len(starts), math.ceil(len(starts) / MAX_WAIT_POINTS))
-
-    def merged(name: str, series: WaitSeries) -> dict[str, Any]:
-        sums = np.array((series.arrived, series.mean_wait * series.arrived, series.missed))
-        arrived, *rest = np.add.reduceat(sums, firsts, axis=1)
-        wait, missed = (_rounded(each / np.where(arrived > 0, arrived, 1), 3) for each in rest)
-        # A time at which no work arrived has no wait, which is not the same as a wait of 0.
-        return {
-            "name": plain(name),
-            "wait": [each if some else None for each, some in zip(wait, arrived, strict=True)],
-            "missed": [each if some else None for each, some in zip(missed, arrived, strict=True)],
+def _policies(results: ComparisonResults) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": short(score.name),
+            "starts": churn(score),
+            "lost": lost_share(score),
+            "wait": score.mean_wait,
+            "hindsight": score.name in HINDSIGHT,
         }
-
-    return {
-        "x": [local_time(start, zone) for start in starts[firsts].tolist()],
-        "policies": [merged(name, results.waits[name]) for name in names],
-    }
+        for score in results.scores
+    ]
 
 
-def _rounded(values: Iterable[float], digits: int) -> list[float]:
-    rounded = (float(f"{value:.{digits}g}") for value in values)
-    return [int(value) if value.is_integer() and abs(value) < 1e9 else value for value in rounded]
+def _waits(results: ComparisonResults, interval: int) -> dict[str, Any]:
+    """The mean wait and the missed share over time, in the order of `shown_policies`."""
+    policies = []
+    for name in shown_policies(results):
+        waits = results.waits[name]
+        # A time at which no work arrived has no wait, which is not the same as a wait of 0.
+        arrived = np.where(waits.arrived > 0, waits.arrived, np.nan)
+        wait, missed = _rounded(np.array((waits.mean_wait * arrived, waits.missed)) / arrived, 3)
+        policies.append({"name": short(name), "wait": wait, "missed": missed})
+    starts = waits.starts.tolist()
+    width = starts[1] - starts[0] if len(starts) > 1 else interval
+    return {"first": starts[0], "width": width, "policies": policies}
+
+
+def _differences(times: Ints) -> Any:
+    return np.diff(times, prepend=0).tolist()
+
+
+def _rounded(values: Floats, digits: int = DIGITS) -> Any:
+    """As lists, with this many significant digits, but with all digits before the point."""
+    magnitude = np.floor(np.log10(np.maximum(abs(values), 1e-15)))
+    scale = 10 ** np.maximum(digits - 1 - magnitude, 0)
+    return (np.round(values * scale) / scale).tolist()

@@ -5,36 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from steadyfleet.compare import Score
-from steadyfleet.internal import ComparisonResults, Rule
-from steadyfleet_pipeline.output.text import figure, plain
+from steadyfleet.internal import HOUR, ComparisonResults, Rule, show_duration
+from steadyfleet_pipeline.output.text import counted as counted
+from steadyfleet_pipeline.output.text import figure, plain, short_name
 
 HINDSIGHT = ("best-fixed", "clairvoyant")
 """Policies for reference, which nobody can run because they know the future."""
-_DESCRIPTIONS = {
-    "steadyfleet": "moves when the bound fails, or to wake a node",
-    "never-move": "keeps steadyfleet's placement from the end of the warm-up",
-    "best-fixed": "the best single placement, chosen in hindsight",
-    "periodic": "goes to the optimum on a schedule, with steadyfleet's forecast",
-    "dead-band": "makes each move that gains enough, with steadyfleet's forecast",
-    "hpa": "Kubernetes' autoscaler, fitted into the pool",
-    "kpa": "Knative's autoscaler, fitted into the pool",
-    "keda": "KEDA on the queue's length, scaling to zero, fitted into the pool",
-    "lru": "loads a node on request, and evicts the least recently used",
-    "clairvoyant": "knows each interval in advance",
-    "recorded": "your own replica counts",
-}
+RECORDED = "recorded"
 MAX_NAMED_NODES = 5
-_MAX_SHOWN_NAME = 60
 _SAME = 1e-6
 """Shares that are nearer than this are a tie."""
-
-
-def kind(name: str) -> str:
-    return name.partition(":")[0]
-
-
-def description(name: str) -> str:
-    return _DESCRIPTIONS.get(kind(name), "your own policy")
 
 
 def percent(share: float) -> str:
@@ -42,10 +22,6 @@ def percent(share: float) -> str:
     if share < 0.0001:
         return "<0.01%" if share > 1e-12 else "0%"
     return f"{share:.{2 if share < 0.01 else 1}%}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def pool_size(rule: Rule) -> str:
@@ -67,12 +43,6 @@ def churn(score: Score) -> int:
     return score.moves if score.units_started is None else score.units_started
 
 
-def _moves(score: Score) -> str:
-    if score.units_started is None:
-        return counted(score.moves, "move")
-    return f"{counted(score.units_started, 'unit')} started"
-
-
 def beats(one: Score, other: Score) -> bool:
     """True if `one` is better on moves or on the share lost, and worse on neither."""
     margin = lost_share(other) - lost_share(one)
@@ -81,50 +51,92 @@ def beats(one: Score, other: Score) -> bool:
     return churn(one) <= churn(other) and margin > (-_SAME if fewer_moves else _SAME)
 
 
+def best_rival(scores: Sequence[Score]) -> Score:
+    """Of the policies that can be run, the one that lost least, and then that started least."""
+    return min(_rivals(scores), key=lambda score: (_shown_loss(score), churn(score)))
+
+
+def _rivals(scores: Sequence[Score]) -> list[Score]:
+    return [score for score in scores[1:] if score.name not in HINDSIGHT]
+
+
+def _shown_loss(score: Score) -> float:
+    """The lost share as the tables round it, so that no verdict rests on digits that they hide."""
+    text = percent(lost_share(score))
+    return 0.005 if text.startswith("<") else float(text.removesuffix("%"))
+
+
+def _started(score: Score) -> str:
+    return counted(churn(score), "replica" if score.units_started is None else "GPU")
+
+
+def _outcome(score: Score, unit: str) -> str:
+    share, work = percent(lost_share(score)), "the weight" if unit == "weight" else unit
+    if score.missed is None:
+        return f"left {share} of {work} unserved"
+    return f"missed the deadline for {share} of {work}"
+
+
+def headline(scores: Sequence[Score], unit: str) -> str:
+    """Who won, steadyfleet or the best rival, and at what price. The winner's figures are first."""
+    ours, rival = scores[0], best_rival(scores)
+    first, second = sorted((ours, rival), key=lambda score: (_shown_loss(score), churn(score)))
+    price = ""
+    if churn(first) > churn(second):
+        verb = "served more than"
+        price = f" but started more {'replicas' if ours.units_started is None else 'GPUs'}"
+    elif churn(first) == churn(second) and _shown_loss(first) == _shown_loss(second):
+        verb = "tied with"
+    else:
+        verb = "beat"
+    who = f"{ours.name} {verb} the best rival, {rival.name}"
+    if first is rival:
+        who = f"The best rival, {rival.name}, {verb} {ours.name}"
+    return (
+        f"{who}{',' * bool(price)}{price}: it {_outcome(first, unit)} against"
+        f" {percent(lost_share(second))}, and started {_started(first)} against {churn(second):,}."
+    )
+
+
 def verdict(
     scores: Sequence[Score], unit: str = "requests", starved: Sequence[str] = ()
 ) -> list[str]:
-    """How steadyfleet did, which nodes it starved, and each way in which a rival won.
+    """The headline, which nodes steadyfleet starved, and each other policy that served more.
 
     With a deadline, `starved` names the nodes that missed most of their work.
     """
-    ours, *others = scores
-    named = {score.name: score for score in others}
-    queued, work = ours.missed is not None, "the weight" if unit == "weight" else unit
-    measure = "missed work" if queued else "unserved"
-    effort = "moves" if ours.units_started is None else "units started"
-    outcome = f"left {percent(ours.unserved)} of {work} unserved"
-    if queued:
-        outcome = f"missed the deadline for {percent(lost_share(ours))} of {work}"
-    against = f"{percent(lost_share(named['never-move']))} for never moving"
-    if recorded := named.get("recorded"):
-        moves = _moves(recorded)
-        against = f"{percent(lost_share(recorded))} with {moves} as recorded, and {against}"
-    elif hpa := next((score for score in others if kind(score.name) == "hpa"), None):
-        moves = _moves(hpa)
-        against = f"{percent(lost_share(hpa))} with {moves} for {hpa.name}, and {against}"
-    sentences = [f"steadyfleet would have {outcome} with {_moves(ours)}, against {against}."]
-    if starved:
-        how = "missed the deadline" if queued else "went unserved"
+    ours, best = scores[0], best_rival(scores)
+    named = {score.name: score for score in scores}
+    sentences = [headline(scores, unit)]
+    if recorded := named.get(RECORDED):
         sentences.append(
-            f"steadyfleet starved {counted(len(starved), 'node')}, where most of the work"
-            f" {how}: {_some_names(starved)}."
+            f"What you really ran ({RECORDED}) {_outcome(recorded, unit)}, and started"
+            f" {_started(recorded)}."
         )
-    rivals = [score for score in others if score.name not in HINDSIGHT]
-    if winners := [score.name for score in rivals if beats(score, ours)]:
-        sentences.append(f"Better on both {effort} and {measure}: {', '.join(winners)}.")
-    lose_less = [
-        s for s in rivals if lost_share(s) < lost_share(ours) - _SAME and s.name not in winners
+    if starved:
+        how = "went unserved" if ours.missed is None else "missed the deadline"
+        more = len(starved) - MAX_NAMED_NODES
+        names = ", ".join(map(short_name, starved[:MAX_NAMED_NODES]))
+        sentences.append(
+            f"steadyfleet starved {counted(len(starved), 'model')}, where most of the work {how}:"
+            f" {names}{f' and {more:,} more' * (more > 0)}."
+        )
+    ahead = [
+        f"{score.name} ({percent(lost_share(score))}, {_started(score)})"
+        for score in sorted(_rivals(scores), key=lost_share)
+        if score is not best and _shown_loss(score) < _shown_loss(ours)
     ]
-    if lose_less:
-        listed = ", ".join(f"{s.name} ({percent(lost_share(s))}, {_moves(s)})" for s in lose_less)
-        sentences.append(f"Less {measure}, for more {effort}: {listed}.")
-    fixed = lost_share(named["best-fixed"])
-    if fixed < lost_share(ours) - _SAME and percent(fixed) != percent(lost_share(ours)):
+    if ahead:
+        sentences.append(f"These also served more than steadyfleet: {', '.join(ahead)}.")
+    if _shown_loss(fixed := named["best-fixed"]) < _shown_loss(ours):
         sentences.append(
             "One fixed placement, had it been known in advance, would have"
-            f" {'missed' if queued else 'left'} only {percent(fixed)}."
+            f" {_outcome(fixed, unit)}."
         )
+    sentences.append(
+        f"The rivals{f' other than {RECORDED}' * bool(recorded)} are simulated, as is steadyfleet,"
+        " on the same requests and the same pool."
+    )
     return [plain(sentence) for sentence in sentences]
 
 
@@ -134,13 +146,22 @@ def verdict_of(results: ComparisonResults, unit: str) -> list[str]:
     return verdict(results.scores, unit, [results.names[node] for node in starved])
 
 
-def _some_names(names: Sequence[str]) -> str:
-    shown = ", ".join(
-        name if len(name) <= _MAX_SHOWN_NAME else f"{name[:_MAX_SHOWN_NAME]}..."
-        for name in names[:MAX_NAMED_NODES]
-    )
-    more = len(names) - MAX_NAMED_NODES
-    return f"{shown} and {more:,} more" if more > 0 else shown
+def price(results: ComparisonResults, rule: Rule) -> str:
+    """What the headline's starts take from the pool, and how many nodes each side starved."""
+    ours, rival = results.scores[0], best_rival(results.scores)
+    size = "as many GPUs as its model's size" if rule.has_sizes else "one GPU"
+    text = f"The pool has {counted(rule.servers, 'GPU')}, and a replica takes {size}."
+    times = {node.move_time_ms for node in rule.node_rules}
+    if len(times) == 1 and (time := times.pop()):
+        own, other = (figure(float(f"{churn(s) * time / HOUR:.3g}")) for s in (ours, rival))
+        text += (
+            f" A start takes {show_duration(time)}, so steadyfleet spent {own} GPU-hours on"
+            f" starting replicas, and {rival.name} {other}."
+        )
+    starved = [int(results.nodes[score.name].lost_most.sum()) for score in (ours, rival)]
+    if any(starved):
+        text += f" {rival.name} starved {counted(starved[1], 'model')}."
+    return text
 
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:

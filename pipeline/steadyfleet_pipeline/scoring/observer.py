@@ -1,5 +1,6 @@
 """`replay --compare` and `replay --report`."""
 
+import argparse
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,11 +14,12 @@ from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.report.data import ReportData
-from steadyfleet_pipeline.report.history import ChartHistory, HistorySampler
+from steadyfleet_pipeline.report.history import ChartHistory, SampledHistory
 from steadyfleet_pipeline.report.verdict import score_record, score_table, verdict_of
 from steadyfleet_pipeline.scoring.run import ScoringRun
 from steadyfleet_pipeline.settings.compare_options import CompareOptions
 from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.input_options import InputOptions
 
 MAX_COMPARED_FLEETS = 32
 
@@ -37,7 +39,7 @@ class ComparisonObserver:
         self._scoring: ScoringRun | None = None
         self._results: ComparisonResults | None = None
         self._remarks: list[str] = []
-        self._sampler: HistorySampler | None = None
+        self._sampler: SampledHistory | None = None
         self._history: ChartHistory | None = None
         self._started = False
         rule = self._rule = rule_of(settings)
@@ -93,7 +95,7 @@ class ComparisonObserver:
 
     def report_data(self, summary: Mapping[str, Any]) -> ReportData:
         if self._sampler:
-            self._sampler.finish()
+            self._sampler.sample()
         unit = self._scoring.unit if self._scoring else "requests"
         return ReportData(
             self._settings, summary, self._history, self._results, unit, self._remarks
@@ -106,11 +108,10 @@ class ComparisonObserver:
         if not self._options.report:
             return
         if self._scoring:
-            self._history = ChartHistory(self._settings, timed=True, scored=True)
+            self._history = ChartHistory(self._settings, self._rule.interval_ms)
             self._scoring.comparison.on_intervals(self._history.add_intervals)
         else:
-            self._history = ChartHistory(self._settings, timed, scored=False)
-            self._sampler = HistorySampler(self._settings, self._history)
+            self._history = self._sampler = SampledHistory(self._settings, timed)
 
 
 class Comparisons:
@@ -156,13 +157,20 @@ class Comparisons:
         return [line for observer in self._observers.values() for line in observer.remarks()]
 
     def write_report(
-        self, summaries: Sequence[Mapping[str, Any]], rejections: Sequence[str], argv: Sequence[str]
+        self,
+        summaries: Sequence[Mapping[str, Any]],
+        rejections: Sequence[str],
+        args: argparse.Namespace,
+        sources: Sequence[str],
     ) -> None:
         if not self._options.report:
             return
-        from steadyfleet_pipeline.report.page import command_line, page
+        from steadyfleet_pipeline.report.page import page
+        from steadyfleet_pipeline.report.reproduce import recipe
 
         fleets = [self._observers[summary["fleet"]].report_data(summary) for summary in summaries]
         if len(fleets) > 1 or any(fleet.history for fleet in fleets):
-            text = page(fleets, rejections, command_line(self._config, argv))
+            # With --show-content these lines quote records, which may hold prompts.
+            shown = () if self._config.read(InputOptions).show_content else rejections
+            text = page(fleets, shown, recipe(args, self._config, sources))
             write_text("--report", self._options.report, text)

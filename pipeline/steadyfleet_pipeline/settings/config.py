@@ -1,6 +1,7 @@
 """Loading settings. A flag overrides an environment variable, which overrides the config file."""
 
 import argparse
+import copy
 import importlib
 import os
 import pkgutil
@@ -35,8 +36,8 @@ class Config:
     tables: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """The file's `[nodes.*]` and `[fleets.*]`, as written."""
     path: str | None = None
-    file_keys: frozenset[str] = frozenset()
-    """The file's top-level keys, including those that only other commands read."""
+    document: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """The file as written, including the keys that only other commands read."""
 
     def read(self, group: type[Fields]) -> Fields:
         """The group's options, with defaults for those that the user did not give."""
@@ -69,12 +70,12 @@ def load(args: argparse.Namespace, environ: Mapping[str, str] = os.environ) -> C
                 given[name], sources[name] = parse(option, raw, source), source
                 break
     tables = {name: document[name] for name in TABLES if name in document}
-    return Config(options, given, sources, tables, path, frozenset(document))
+    return Config(options, given, sources, tables, path, document)
 
 
 def as_written(args: argparse.Namespace, config: Config) -> dict[str, Any]:
     """The config file with the flags and variables on top, less secret and private options."""
-    document = read_file(config.path) if config.path else {}
+    document = copy.deepcopy(dict(config.document))
     for name, option in config.options.items():
         source = None if option.secret else config.sources.get(name)
         if source == f"--{name}":

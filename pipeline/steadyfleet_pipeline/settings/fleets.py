@@ -71,7 +71,7 @@ def selected_fleets(config: Config) -> list[str]:
     named = config.sources.get("fleet") in ("--fleet", "STEADYFLEET_FLEET")
     if named or not tables:
         return [own]
-    has_own = "servers" in config.file_keys or own in tables
+    has_own = "servers" in config.document or own in tables
     return list(dict.fromkeys([own, *tables] if has_own else tables))
 
 
