@@ -138,7 +138,7 @@ def test_the_chart_of_moves_and_its_tooltips_have_the_moves(browser, request, na
     replay = request.getfixturevalue(name)
     show(browser, replay.page)
     plot(browser, "bound").send_keys(keys)
-    starts, costs = Panel(browser, "bound", "Replicas"), Panel(browser, "bound", "The same")
+    starts, costs = Panel(browser, "bound", "Replicas"), Panel(browser, "bound", "Cost above")
     tips, reached = tooltips(browser, "bound"), 0
     for tip in tips:
         (start, end), shown, x = span(tip["lines"][0]), figures(tip["lines"]), tip["x"]
@@ -459,6 +459,12 @@ def test_the_page_follows_the_theme_and_the_window(browser, report):
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
         drawn = "return [...document.querySelectorAll('svg')].map((svg) => svg.getBBox().width)"
         assert [0.8 * width < each < width for each in browser.execute_script(drawn)] == [True] * 3
+
+
+def test_a_window_with_no_room_for_a_chart_breaks_nothing(browser, day):
+    show(browser, day.page, width=1)
+    show(browser, width=800)
+    assert len(tooltips(browser, "bound")) > 100
 
 
 def test_without_times_or_a_capacity_the_report_has_all_but_the_scores(browser, tmp_path):

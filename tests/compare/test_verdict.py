@@ -49,14 +49,14 @@ def test_the_first_sentence_says_who_won_and_at_what_price(rival, who, figures):
     ]
 
 
-def test_every_policy_that_served_more_is_named():
+def test_every_policy_that_did_better_is_named():
     rows = [("steadyfleet", 10, 0.2), ("best-fixed", 0, 0.15), ("hpa", 99, 0.1), ("kpa", 9, 0.19)]
     first, *rest = verdict(scores(*rows, ("keda", 98, 0.1001), ("recorded", 1, 0.25)))
     assert first.startswith("The best rival, keda, served more")
     assert rest == [
         "What you really ran (recorded) left 25.0% of requests unserved, and started 1 replica.",
-        "These also served more than steadyfleet: hpa (10.0%, 99 replicas),"
-        " kpa (19.0%, 9 replicas).",
+        "Also beat steadyfleet: kpa (19.0%, 9 replicas).",
+        "Also served more than steadyfleet: hpa (10.0%, 99 replicas).",
         "One fixed placement, had it been known in advance, would have left 15.0% of requests"
         " unserved.",
         SIMULATED.replace("rivals", "rivals other than recorded"),
@@ -83,7 +83,7 @@ def test_the_page_prices_the_starts_in_gpu_hours(command, recording):
     rows = [(DAY_ZERO + 60 * minute, node, 4) for minute in range(60) for node in "ab"]
     words = "--servers", 2, "--capacity", "4/1m", "--move-time", "15m", "--report", "r.html"
     command("replay", recording(rows), *words)
-    assert "steadyfleet spent 0.5 GPU-hours on starting" in read_page("r.html").header.text
+    assert "steadyfleet's starts took 0.5 GPU-hours" in read_page("r.html").header.text
 
 
 HEADLINE = re.compile(

@@ -1,6 +1,7 @@
 // The two kinds of chart, as SVG. They are read by pointer, touch or keyboard.
 
 const MARGIN = { left: 46, right: 10, top: 22, bottom: 24 };
+const LEAST_CHART_PIXELS = 200;
 const LEAST_COLUMN_PIXELS = 2.5;
 const LEAST_DRAG_PIXELS = 8;
 
@@ -70,7 +71,7 @@ class Chart {
   }
 
   draw() {
-    this.right = this.plot.clientWidth - MARGIN.right;
+    this.right = Math.max(this.plot.clientWidth, LEAST_CHART_PIXELS) - MARGIN.right;
     this.bottom = this.plot.clientHeight - MARGIN.bottom;
     this.canvas.replaceChildren(...this.marks(), this.cursor);
     this.select();
@@ -202,7 +203,7 @@ class TimeChart extends Chart {
   columns() {
     const { from, to } = this.fleet.zoom;
     const { origin, widths } = this.grid();
-    const least = ((to - from) * LEAST_COLUMN_PIXELS) / Math.max(1, this.right - MARGIN.left);
+    const least = ((to - from) * LEAST_COLUMN_PIXELS) / (this.right - MARGIN.left);
     const width = widths.find((each) => each >= least) ?? widths.at(-1);
     const columns = [];
     for (let time = origin + Math.floor((from - origin) / width) * width; time < to; time += width) {
@@ -265,36 +266,43 @@ class TimeChart extends Chart {
   }
 }
 
-// Puts each label on the first side where it covers no point and no earlier label.
+// Puts each label on the nearest side where it covers no point and no other label.
 function labelShifts(points, right, bottom) {
   const taken = points.map(({ x, y }) => [x - 6, y - 6, x + 6, y + 6]);
   const isFree = ([x1, y1, x2, y2]) =>
     x1 >= MARGIN.left && y1 >= MARGIN.top && x2 <= right + MARGIN.right && y2 <= bottom + 4 &&
     taken.every((box) => x2 <= box[0] || x1 >= box[2] || y2 <= box[1] || y1 >= box[3]);
-  return points.map(({ x, y, name }) => {
-    const half = 3.8 * name.length + 2;
-    const box = ([dx, dy]) => [x + dx - half, y + dy - 8, x + dx + half, y + dy + 8];
-    const shifts = [[half + 8, 0], [-half - 8, 0]];
-    for (let distance = 16; distance <= 176; distance += 16) {
-      for (const dy of [-distance, distance]) shifts.push([0, dy], [half, dy], [-half, dy]);
-    }
-    const shift = shifts.find((each) => isFree(box(each))) ?? [0, -16];
-    taken.push(box(shift));
-    return shift;
-  });
+  const shifts = points.map(() => undefined);
+  for (let distance = 0; distance <= 176; distance += 16) {
+    points.forEach(({ x, y, name }, index) => {
+      if (shifts[index]) return;
+      const half = 3.6 * name.length + 2;
+      const box = ([dx, dy]) => [x + dx - half, y + dy - 8, x + dx + half, y + dy + 8];
+      const sides = distance ? [0, half, -half] : [half + 7, -half - 7];
+      const shift = sides.flatMap((dx) => [[dx, -distance], [dx, distance]]).find((each) => isFree(box(each)));
+      if (shift) taken.push(box((shifts[index] = shift)));
+    });
+  }
+  return shifts.map((shift) => shift ?? [0, -16]);
 }
 
-// Linear where the counts are alike, and otherwise logarithmic with a place for zero.
-function startsScale(counts, title) {
-  const [least, most] = [Math.min(...counts.filter(Boolean)), Math.max(1, ...counts)];
+// Linear where the values are alike, and otherwise logarithmic with a place for zero.
+// `share` says how far along the axis a value is. A value below `unit` is drawn at zero.
+function policyScale(values, title, unit) {
+  const [least, most] = [Math.min(...values.filter((value) => value >= unit)), Math.max(unit, ...values)];
   if (most <= 10 * least) {
-    const ticks = multiples(Math.max(1, roundStep(most / 5)), 0, most);
-    return { share: (count) => count / most, ticks, title };
+    const ticks = multiples(Math.max(unit, roundStep(most / 5)), 0, most);
+    return { share: (value) => value / most, ticks, title };
   }
   const first = Math.floor(Math.log10(least));
-  const place = (count) => (count ? Math.log10(count) - first + 0.4 : 0);
-  const ticks = [0, ...multiples(1, first, Math.log10(most)).map((power) => 10 ** power)];
-  return { share: (count) => place(count) / place(most), ticks, title: `${title} (logarithmic)` };
+  const place = (value) => (value >= unit ? Math.log10(value) - first + 0.4 : 0);
+  const powers = multiples(1, first, Math.log10(most)).map((power) => 10 ** power);
+  const ticks = powers.flatMap((power) => (powers.length > 3 ? [power] : [power, 3 * power]));
+  return {
+    share: (value) => place(value) / place(most),
+    ticks: [0, ...ticks.filter((tick) => tick <= most)],
+    title: `${title} (logarithmic)`,
+  };
 }
 
 // A point for each policy: what it started, against its `measure`. steadyfleet's is the first.
@@ -306,15 +314,17 @@ class PolicyChart extends Chart {
 
   marks() {
     const { policies, measure, right } = this;
-    const bottom = this.bottom - 16;
-    const most = 1.08 * Math.max(...policies.map((policy) => policy[measure.key]));
-    const { y, marks } = valueAxis({ ...measure, most }, MARGIN.top, bottom, right);
-    const { share, ticks, title } = startsScale(policies.map((policy) => policy.starts), this.startsName);
-    const x = (count) => MARGIN.left + 10 + 0.9 * (right - MARGIN.left - 10) * share(count);
-    for (const count of ticks) {
-      marks.push(gridLine(x(count), MARGIN.top, x(count), bottom), label(x(count), bottom + 18, "middle", compact(count)));
-    }
-    marks.push(label((MARGIN.left + right) / 2, bottom + 35, "middle", title, { class: "title" }));
+    const [{ left, top }, bottom] = [MARGIN, this.bottom - 16];
+    const across = policyScale(policies.map((policy) => policy.starts), this.startsName, 1);
+    const up = policyScale(policies.map((policy) => policy[measure.key]), measure.title, measure.unit);
+    const x = (count) => left + 10 + 0.9 * (right - left - 10) * across.share(count);
+    const y = (value) => bottom - 0.94 * (bottom - top) * up.share(value);
+    const marks = [
+      ...across.ticks.flatMap((at) => [gridLine(x(at), top, x(at), bottom), label(x(at), bottom + 20, "middle", compact(at))]),
+      ...up.ticks.flatMap((at) => [gridLine(left, y(at), right, y(at)), label(left - 5, y(at) + 4, "end", measure.format(at))]),
+      label((left + right) / 2, bottom + 36, "middle", across.title, { class: "title" }),
+      label(left, top - 6, "start", up.title, { class: "title" }),
+    ];
     this.stops = policies.map((policy) => {
       const point = { x: x(policy.starts), y: y(policy[measure.key]) };
       return { ...policy, ...point, box: { x: point.x - 11, y: point.y - 11, width: 22, height: 22, rx: 11 } };

@@ -200,7 +200,7 @@ class BoundChart extends TimeChart {
         }),
       };
     };
-    const gap = costPanel("The same, less S*", 0.32, () => 0);
+    const gap = costPanel("Cost above S*", 0.32, () => 0);
     const reached = (y) => ({ "dot limit": this.dots(y, ({ reached, cost }) => reached && cost.gap) });
     const starts = {
       title: "Replicas started",
@@ -321,8 +321,8 @@ async function showFleet(article) {
     zoomed.push(waits);
   }
   const measures = [
-    { key: "lost", title: fleet.waits ? "Missed" : "Unserved", format: percent },
-    { key: "wait", title: "Mean wait", format: seconds },
+    { key: "lost", title: fleet.waits ? "Missed" : "Unserved", format: percent, unit: 0.0001 },
+    { key: "wait", title: "Mean wait", format: seconds, unit: 0.01 },
   ].filter(({ key }) => element(key));
   const all = [...zoomed, ...measures.map((measure) => new PolicyChart(element(measure.key), fleet, measure))];
   fleet.zoom.listeners.push(() => zoomed.forEach((part) => part.draw()));

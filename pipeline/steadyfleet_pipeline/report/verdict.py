@@ -53,11 +53,16 @@ def beats(one: Score, other: Score) -> bool:
 
 def best_rival(scores: Sequence[Score]) -> Score:
     """Of the policies that can be run, the one that lost least, and then that started least."""
-    return min(_rivals(scores), key=lambda score: (_shown_loss(score), churn(score)))
+    return min(_rivals(scores), key=_standing)
 
 
 def _rivals(scores: Sequence[Score]) -> list[Score]:
     return [score for score in scores[1:] if score.name not in HINDSIGHT]
+
+
+def _standing(score: Score) -> tuple[float, int]:
+    """The lower, the better."""
+    return _shown_loss(score), churn(score)
 
 
 def _shown_loss(score: Score) -> float:
@@ -80,12 +85,12 @@ def _outcome(score: Score, unit: str) -> str:
 def headline(scores: Sequence[Score], unit: str) -> str:
     """Who won, steadyfleet or the best rival, and at what price. The winner's figures are first."""
     ours, rival = scores[0], best_rival(scores)
-    first, second = sorted((ours, rival), key=lambda score: (_shown_loss(score), churn(score)))
+    first, second = sorted((ours, rival), key=_standing)
     price = ""
     if churn(first) > churn(second):
         verb = "served more than"
         price = f" but started more {'replicas' if ours.units_started is None else 'GPUs'}"
-    elif churn(first) == churn(second) and _shown_loss(first) == _shown_loss(second):
+    elif _standing(first) == _standing(second):
         verb = "tied with"
     else:
         verb = "beat"
@@ -101,7 +106,7 @@ def headline(scores: Sequence[Score], unit: str) -> str:
 def verdict(
     scores: Sequence[Score], unit: str = "requests", starved: Sequence[str] = ()
 ) -> list[str]:
-    """The headline, which nodes steadyfleet starved, and each other policy that served more.
+    """The headline, which nodes steadyfleet starved, and each other policy that did better.
 
     With a deadline, `starved` names the nodes that missed most of their work.
     """
@@ -122,12 +127,14 @@ def verdict(
             f" {names}{f' and {more:,} more' * (more > 0)}."
         )
     ahead = [
-        f"{score.name} ({percent(lost_share(score))}, {_started(score)})"
-        for score in sorted(_rivals(scores), key=lost_share)
-        if score is not best and _shown_loss(score) < _shown_loss(ours)
+        score
+        for score in sorted(_rivals(scores), key=_standing)
+        if score is not best and _standing(score) < _standing(ours)
     ]
-    if ahead:
-        sentences.append(f"These also served more than steadyfleet: {', '.join(ahead)}.")
+    for title, started_more in (("Also beat", False), ("Also served more than", True)):
+        if listed := [score for score in ahead if (churn(score) > churn(ours)) == started_more]:
+            figures = (f"{s.name} ({percent(lost_share(s))}, {_started(s)})" for s in listed)
+            sentences.append(f"{title} steadyfleet: {', '.join(figures)}.")
     if _shown_loss(fixed := named["best-fixed"]) < _shown_loss(ours):
         sentences.append(
             "One fixed placement, had it been known in advance, would have"
@@ -155,12 +162,12 @@ def price(results: ComparisonResults, rule: Rule) -> str:
     if len(times) == 1 and (time := times.pop()):
         own, other = (figure(float(f"{churn(s) * time / HOUR:.3g}")) for s in (ours, rival))
         text += (
-            f" A start takes {show_duration(time)}, so steadyfleet spent {own} GPU-hours on"
-            f" starting replicas, and {rival.name} {other}."
+            f" A start takes {show_duration(time)}, so steadyfleet's starts took {own} GPU-hours,"
+            f" and those of {rival.name} took {other}."
         )
     starved = [int(results.nodes[score.name].lost_most.sum()) for score in (ours, rival)]
     if any(starved):
-        text += f" {rival.name} starved {counted(starved[1], 'model')}."
+        text += f" Under {rival.name}, {counted(starved[1], 'model')} starved."
     return text
 
 
