@@ -82,7 +82,7 @@ class Steadyfleet(Policy):
             ]
         if now % SCRAPE_PERIOD == (0 if source == "gateway" else SCRAPE_AGE):
             for name, time, counts in self._unread:
-                moves = self._fleet.observe(name, time, **counts)  # type: ignore[attr-defined, unused-ignore]
+                moves = self._fleet.observe(name, time, **counts)
                 self._apply.moved(moves)
         self._apply.run_rounds(now)
 

@@ -7,7 +7,7 @@ and commands go in, and moves come out.
 
 from steadyfleet._fleet import Fleet
 from steadyfleet._limits import NO_TIME
-from steadyfleet._records import Move, SettingsError, SnapshotError, Summary
+from steadyfleet._records import Move, Replicas, SettingsError, SnapshotError, Summary
 from steadyfleet._settings.settings import Node, Settings
 from steadyfleet._work import llm_work
 
@@ -16,6 +16,7 @@ __all__ = [
     "Fleet",
     "Move",
     "Node",
+    "Replicas",
     "Settings",
     "SettingsError",
     "SnapshotError",

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from steadyfleet._controls import Controls
 from steadyfleet._engine.batch import Batch
 from steadyfleet._engine.engine import Engine
+from steadyfleet._explain import explain
 from steadyfleet._limits import MAX_DURATION_MS, MAX_NODES, MAX_TIME, MIN_TIME, NO_CLOCK
 from steadyfleet._records import Move, Reason, SettingsError, SnapshotError, Summary
-from steadyfleet._requests import gather
+from steadyfleet._requests import gather, observation
 from steadyfleet._settings.checks import check_fits, check_name, check_placement, whole
 from steadyfleet._settings.rule import Rule
 from steadyfleet._settings.settings import CostFunction, Settings, revised, rule_of
@@ -101,6 +102,34 @@ class Fleet:
         """
         batch = self._batch(nodes, weights, times, durations, names)
         self._engine.feed(batch, 0, len(batch.nodes))
+        return self._engine.take_moves()
+
+    def observe(
+        self,
+        node: str,
+        time: int,
+        *,
+        ready: int,
+        waiting: int = 0,
+        running: int = 0,
+        served: float = 0.0,
+        finished: int = 0,
+        failed: int = 0,
+        slow: int = 0,
+    ) -> list[Move]:
+        """Take what a node's replicas really do. Work that also came through `feed` counts once.
+
+        `ready`, `waiting` and `running` are counts at `time`. The others cover the time since the
+        node's last observation: `served` is the work of the `finished` requests, `slow` of which
+        missed a target, and `failed` counts those that failed for want of replicas.
+
+        An observation that cannot be right is counted in the summary's `rejected`, and is no error.
+        """
+        new = observation(node, time, ready, waiting, running, served, finished, failed, slow)
+        if new is None:
+            self._engine.reject("observation_invalid")
+        else:
+            self._engine.observe(node, new)
         return self._engine.take_moves()
 
     def advance(self, time: int) -> list[Move]:
@@ -270,6 +299,12 @@ class Fleet:
 
     def summary(self) -> Summary:
         return summarize(self._engine)
+
+    def explain(self, node: str) -> str:
+        """Why a node has the servers that it has, and what would get it another."""
+        if (known := self._engine.nodes.by_name.get(self._node(node))) is None:
+            raise SettingsError(f"the fleet knows no node {node!r}. Check the spelling.")
+        return explain(self._engine, known)
 
     def snapshot(self) -> bytes:
         """The whole fleet, with a version and a checksum."""

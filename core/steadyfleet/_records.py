@@ -1,9 +1,10 @@
 """What a fleet hands back: moves, summaries and refusals."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
-Reason = Literal["bound", "reserve", "limit", "command", "wake", "idle"]
+Reason = Literal["bound", "reserve", "limit", "command", "wake", "idle", "shortage"]
+Trouble = Literal["stuck", "starting", "limit", "pool", "backend"]
 
 
 class SettingsError(ValueError):
@@ -34,6 +35,53 @@ class Move:
     service_cost: float
     optimal_cost: float
     threshold: float
+    explanation: str = ""
+    """Why, as a sentence for an operator."""
+
+
+class Observation(NamedTuple):
+    """The arguments of `Fleet.observe`."""
+
+    time: int
+    ready: int
+    waiting: int
+    running: int
+    served: float
+    finished: int
+    failed: int
+    slow: int
+
+    def has_traffic(self) -> bool:
+        return bool(self.waiting or self.running or self.served or self.finished or self.failed)
+
+
+@dataclass(frozen=True, slots=True)
+class Replicas:
+    """What a node's replicas really do, as last observed, and what was learned of them."""
+
+    time: int | None
+    is_silent: bool
+    """True if observations have stopped. The counts are then old."""
+    ready: int
+    waiting: int
+    running: int
+    finished: int
+    failed: int
+    slow: int
+    """These three count requests since the first observation."""
+    capacity: float | None
+    """The work that one replica serves in a second, within the latency targets."""
+    capacity_source: str
+    """`measured` when full, `estimated` from less load, `given`, or `assumed` from other nodes."""
+    start_time: float
+    """Seconds from a move until the replica is ready."""
+    is_start_time_learned: bool
+    is_stuck: bool
+    """A replica did not become ready, so the node is held, and tried again with one."""
+    retry_at: int | None
+    trouble: Trouble | None
+    """Why requests now fail, wait or are slow, if they do: a replica is stuck or still starting,
+    the node is at its limit, the pool is too small, or the replicas have room and yet fail."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +101,7 @@ class Summary:
     """Only the nodes that hold servers."""
     demand: dict[str, float]
     rejected: dict[str, int]
-    """Requests that could not be counted, by reason."""
+    """Requests that could not be counted, by reason, and observations, as `observation_…`."""
     moves_by_reason: dict[str, int]
     time: int | None
     paused: bool
@@ -65,7 +113,7 @@ class Summary:
     Servers of different sizes compare unit for unit.
     """
     starved: tuple[str, ...] = ()
-    """Nodes with a recent request and no server, most demand first.
+    """Nodes with a recent request and no server, or none that is ready, most demand first.
 
     Nodes that are idle, drained or pinned, or have a `max` of 0, are left out.
     """
@@ -86,3 +134,7 @@ class Summary:
     held_until: dict[str, int | None] = field(default_factory=dict)
     pinned_until: dict[str, int | None] = field(default_factory=dict)
     """When holds and pins expire, in epoch milliseconds. None while the fleet knows no time."""
+    observed: dict[str, Replicas] = field(default_factory=dict)
+    """The nodes that have had an observation."""
+    absurd: dict[str, tuple[int, float]] = field(default_factory=dict)
+    """The time and the weight of each node's last request that outweighed the whole pool by far."""

@@ -1,5 +1,6 @@
 """A caller's requests, checked and put in columns."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from steadyfleet._arrays import Floats, Ints
-from steadyfleet._limits import MAX_DURATION_MS, MAX_TIME, MAX_WEIGHT, MIN_TIME, NO_TIME
+from steadyfleet._limits import (
+    MAX_DURATION_MS,
+    MAX_NAME,
+    MAX_SERVERS,
+    MAX_TIME,
+    MAX_WEIGHT,
+    MIN_TIME,
+    NO_TIME,
+)
+from steadyfleet._records import Observation
 
 
 @dataclass(slots=True)
@@ -37,10 +47,10 @@ def gather(
     if names is None:
         if isinstance(nodes, str):
             raise ValueError("nodes must be a sequence of names. For one request, use `request`.")
-        numbers: dict[Any, int] = {}
+        indexes: dict[Any, int] = {}
         listed: Any = nodes.tolist() if isinstance(nodes, np.ndarray) else nodes
-        nodes = [numbers.setdefault(name, len(numbers)) for name in listed]
-        names = list(numbers)
+        nodes = [indexes.setdefault(name, len(indexes)) for name in listed]
+        names = list(indexes)
     ids = _whole("nodes", nodes, None)
     if len(ids) and not 0 <= ids.min() <= ids.max() < len(names):
         raise ValueError(f"nodes must be indexes into the {len(names)} names.")
@@ -64,6 +74,24 @@ def gather(
         if len(ids) and requests.durations.max() > MAX_DURATION_MS:
             raise ValueError("durations must be milliseconds, and at most ten years.")
     return requests, names
+
+
+def observation(node: object, time: Any, *values: Any) -> Observation | None:
+    """Check the arguments of `Fleet.observe`. None if they cannot be right."""
+    if not isinstance(node, str) or not 0 < len(node) <= MAX_NAME:
+        return None
+    if not all(isinstance(each, numbers.Real) for each in (time, *values)):
+        return None
+    if not (MIN_TIME <= time <= MAX_TIME and all(0 <= each <= MAX_WEIGHT for each in values)):
+        return None
+    ready, waiting, running, served, finished, failed, slow = values
+    # Counts from metrics are often interpolated, so they need not be whole.
+    before, after = (
+        map(round, (time, ready, waiting, running)),
+        map(round, (finished, failed, slow)),
+    )
+    new = Observation._make((*map(int, before), float(served), *map(int, after)))
+    return new if new.slow <= new.finished and new.ready <= MAX_SERVERS else None
 
 
 def _column(what: str, values: ArrayLike, size: int | None) -> NDArray[Any]:

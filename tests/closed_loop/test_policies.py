@@ -64,6 +64,7 @@ def test_a_broken_model_occupies_gpus_and_serves_nothing(handover):
         (Informed, 96.5, 98.5),
         (lambda scenario: Keda(0.2, scenario), 94, 98.5),
         (lambda scenario: Steadyfleet(Variant.parse("log"), scenario), 90, 98.5),
+        (lambda scenario: Steadyfleet(Variant.parse("gateway"), scenario), 90, 98.5),
     ],
 )
 def test_every_request_is_counted_once_and_the_pool_is_never_exceeded(handover, make, least, most):

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from steadyfleet import Node
+from steadyfleet import Fleet, Node, Settings
 from support.arrivals import Replay, poisson
 from support.cases import DAY, HOUR, MINUTE, MONDAY
 
@@ -167,3 +167,65 @@ def test_a_retired_node_gives_its_servers_up_after_the_idle_time():
     assert replay.held("old", idle_at - 1) >= 2
     assert {(m.reason, m.source) for m in replay.moves if m.time >= idle_at} == {("idle", "old")}
     assert replay.held("old", idle_at) == 0
+
+
+@pytest.mark.parametrize(
+    ("deadline", "move_time"), [("10m", "5m"), ("5m", "4m"), ("1h", "10m"), ("90s", "20s")]
+)
+@pytest.mark.parametrize(("servers", "size"), [(2, 1), (6, 3)])
+def test_steady_traffic_that_fits_gives_few_moves_with_any_deadline(
+    deadline, move_time, servers, size
+):
+    rates = np.full(240, 22)  # 0.8 of a server each
+    traffic = poisson(1, {"chat": rates, "code": rates}, TOKENS)
+    times = {"deadline": deadline, "move_time": move_time}
+    replay = Replay(
+        traffic, servers=servers, capacity=GPU, nodes={"code": Node(size=size)}, **times
+    )
+    assert len(replay.moves) <= 6
+    assert replay.fleet.summary().missed_total < 0.01 * traffic.weights.sum()
+
+
+def test_a_node_does_not_idle_before_its_server_has_done_the_waiting_work():
+    m = minutes(120)
+    traffic = poisson(2, {"chat": np.full(120, 50), "tail": 3 * (m == 40)}, TOKENS)
+    times = {"move_time": "9m", "idle_after": "4m", "deadline": "20m"}
+    replay = Replay(traffic, servers=6, capacity=GPU, **times)
+    assert replay.held("tail", traffic.first("tail") + 9 * MINUTE) == 1
+    assert replay.fleet.summary().missed == {} and replay.fleet.placement == {"chat": 6}
+
+
+def test_a_server_counts_alike_whatever_its_capacity():
+    rates, tokens = np.full(180, 68), {"chat": 2000, "embed": 80_000}  # 2.5 servers each
+    traffic = poisson(3, {"chat": rates, "embed": rates}, tokens)
+    nodes = {"embed": Node(capacity="36000/1s")}
+    replay = Replay(traffic, servers=6, capacity=GPU, move_time="5m", nodes=nodes)
+    assert replay.fleet.placement == {"chat": 3, "embed": 3}
+
+
+def test_a_shortage_below_beta_ends_once_it_has_cost_as_much_as_moving():
+    """b is 3 short in each minute. A move is priced at twice β, which takes 14 minutes."""
+    given = {"cost": "overflow", "demand": "window:1m", "placement": {"a": 3, "b": 1}}
+    fleet = Fleet(Settings(servers=4, capacity="10/1m", beta=20, **given))
+    times = MONDAY + np.arange(720) * 5000
+    (move,) = fleet.feed(["b"] * 720, np.full(720, 13 / 12), times)
+    assert (move.reason, move.source, move.target) == ("shortage", "a", "b")
+    assert 14 <= (move.time - MONDAY) / MINUTE <= 16
+
+
+@pytest.mark.parametrize("node", ["chat", "code"])
+@pytest.mark.parametrize("weight", [3e6, 2.0**31, 1e12])
+def test_one_absurd_weight_does_no_lasting_harm_and_is_named(node, weight):
+    traffic = poisson(
+        4, {"chat": np.full(200, 120), "code": np.full(200, 10)}, TOKENS
+    )  # 4.4 and 0.4
+    row = np.flatnonzero(
+        (traffic.times > MONDAY + HOUR) & (traffic.nodes == traffic.names.index(node))
+    )[0]
+    traffic.weights[row], time = weight, int(traffic.times[row])
+    replay = Replay(traffic, servers=6, capacity=GPU, move_time="5m")
+    assert (
+        replay.fewest("chat", time + 30 * MINUTE),
+        replay.fewest("code", time + 30 * MINUTE),
+    ) == (5, 1)
+    assert replay.fleet.summary().absurd == {node: (time, weight)}

@@ -93,6 +93,10 @@ def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
     assert fleet.placement == {node: x for node, x in oracle.x.items() if x}
     assert bool(fleet.summary().waiting) == (name == "queue")
 
+    # Release 2 weighed a queue differently, so its moves and misses until the snapshot differ.
+    missed_more = fleet.summary().missed_total - oracle.queues.missed_total
+    moved_more = fleet.moves - len(oracle.moves)
+    assert name == "queue" or missed_more == moved_more == 0
     for request in later:
         moves, before = fleet.request(*request), len(oracle.moves)
         oracle.request(*request)
@@ -101,8 +105,8 @@ def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
         )
         summary = fleet.summary()
         assert summary.demand == pytest.approx({node: oracle.demand(node) for node in oracle.x})
-        assert summary.missed_total == pytest.approx(oracle.queues.missed_total)
-    assert fleet.moves == len(oracle.moves)
+        assert summary.missed_total == pytest.approx(oracle.queues.missed_total + missed_more)
+    assert fleet.moves == len(oracle.moves) + moved_more
 
 
 def test_any_damage_is_refused():

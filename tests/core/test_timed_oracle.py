@@ -63,7 +63,8 @@ def compare(options, events):
         if moves != oracle.moves:
             pair = next(p for p in itertools.zip_longest(moves, oracle.moves) if p[0] != p[1])
             earlier = min((time or 0, requests) for time, requests, *_ in filter(None, pair))
-            assert earlier in oracle.close_calls, pair
+            is_shortage = any(move[2] == "shortage" for move in filter(None, pair))
+            assert earlier in oracle.close_calls or (is_shortage and oracle.had_tied_optima), pair
             return Outcome(oracle, is_complete=False)
         check_state(fleet.summary(), oracle)
     return Outcome(oracle, is_complete=True)
@@ -101,6 +102,7 @@ def test_moves_equal_the_oracles_and_the_bound_holds_after_every_request(seeds):
 
     reasons = Counter(move[2] for oracle in oracles for move in oracle.moves)
     assert min(reasons[why] for why in ("bound", "wake", "idle", "reserve", "command")) >= 10
+    assert reasons["shortage"]
     assert sum(oracle.queues.missed_total > 0 for oracle in oracles) >= 3
     assert any(getattr(oracle.model, "expired", 0) for oracle in oracles)
     assert any(getattr(oracle.model, "overrides", {}).get("measured rate") for oracle in oracles)

@@ -25,7 +25,11 @@ def test_it_lists_exactly_the_reasons():
 
 
 def test_it_names_every_outcome_and_key_of_our_record():
-    words = [*get_args(gateway.Outcome), ledger.REPEAT, *gateway.RequestEvent.__struct_encode_fields__]
+    words = [
+        *get_args(gateway.Outcome),
+        ledger.REPEAT,
+        *gateway.RequestEvent.__struct_encode_fields__,
+    ]
     assert [word for word in words if f"`{word}`" not in PAGE and f'"{word}"' not in PAGE] == []
 
 

@@ -3,6 +3,7 @@
 The attributes' names are the stored keys. To rename one, add a migration in `_snapshot`.
 """
 
+import math
 from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
@@ -36,3 +37,26 @@ def restore_columns(records: Sequence[object], columns: dict[str, Any]) -> None:
             kind = type(getattr(records[0], name))
             for record, value in zip(records, column.tolist(), strict=True):
                 setattr(record, name, kind(value))
+
+
+def save_object(record: object) -> dict[str, Any]:
+    """All attributes of a record that holds numbers, `vec`s and other such records."""
+    stored: dict[str, Any] = {}
+    for name in dir(record):
+        if name.startswith("_") or callable(value := getattr(record, name)):
+            continue
+        if isinstance(value, int | float):
+            stored[name] = None if value == math.inf else value
+        else:
+            stored[name] = list(value) if hasattr(value, "__len__") else save_object(value)
+    return stored
+
+
+def restore_object(record: object, stored: dict[str, Any]) -> None:
+    for name, value in stored.items():
+        if isinstance(value, dict):
+            restore_object(getattr(record, name), value)
+        elif isinstance(value, list):
+            setattr(record, name, vec[float](value))
+        else:
+            setattr(record, name, math.inf if value is None else value)

@@ -13,11 +13,12 @@ A decision that was not needed moves nothing, so no shortcut, batching or snapsh
 
 from typing import Any, Final
 
+from steadyfleet._durations import MINUTE
 from steadyfleet._engine.batch import Batch
 from steadyfleet._engine.node import Node
 from steadyfleet._engine.state import State
 from steadyfleet._limits import MIN_TIME, NEVER, NO_CLOCK, UNDATED
-from steadyfleet._records import Move, Reason
+from steadyfleet._records import Move, Observation, Reason
 from steadyfleet._settings.rule import Rule
 
 _FORGET_EVERY: Final = 16
@@ -46,7 +47,7 @@ class Engine(State):
         now = self.now
         if now == NO_CLOCK:
             if self.rule.needs_time or duration >= 0:
-                return self._reject("missing_time")
+                return self.reject("missing_time")
         elif self.model.begin_request(now):
             self._make_edge()
 
@@ -55,20 +56,24 @@ class Engine(State):
         if not lag or self.lags.counts_as_now(lag, now, self.max_lag, self.takes_sums):
             time = now
         elif self.model.is_too_late(time, now, duration):
-            return self._reject("late")
+            return self.reject("late")
         node = batch.found[name]
         if node is None or node.index < 0:
             node = batch.found[name] = self._find(batch.names[name])
             if node is None:
-                return self._reject("too_many_nodes")
+                return self.reject("too_many_nodes")
 
         # 3. It changes its node's demand, and perhaps its limits.
         allocator, before = self.allocator, node.demand()
         allocator.requests += 1
+        is_traffic = weight > 0 or (weight == 0 and not self.takes_sums)
+        if node.is_observed:
+            weight = self.observations.from_log(node, weight)
+        if self.model.is_absurd(node, weight):
+            self.absurd[node.name] = now, weight
         on_time = self.model.count(node, weight, time, now, duration)
         if self.queues is not None:
             self.queues.arrive(node, weight, on_time, now)
-        is_traffic = weight > 0 or (weight == 0 and not self.takes_sums)
         stamp = now if self.is_clocked and now != NO_CLOCK else UNDATED
         has_new_limits = is_traffic and self.limits.note_request(node, stamp, now)
 
@@ -76,6 +81,37 @@ class Engine(State):
         if self.is_paused:
             self.nodes.mark_changed(node)
         if (not self.is_paused and allocator.may_move(node, before, now)) or has_new_limits:
+            self._decide()
+        self._next_event = self._earliest_event()
+        return None
+
+    def observe(self, name: str, new: Observation) -> None:
+        """Take what a node's replicas have done. A rejected observation changes nothing."""
+        node = self.nodes.by_name.get(self.rule.node_named(name))
+        if node is None and not self._may_introduce(name):
+            return self.reject("observation_unknown_node")
+        if self.is_clocked and new.time < self.now - max(self.max_lag, MINUTE):
+            return self.reject("observation_out_of_order")
+        if node is not None and (reason := self.observations.rejection(node, new)):
+            return self.reject(reason)
+        self.settle_if_needed()
+        if new.time > self.now:
+            self._set_clock(new.time)
+        now, is_rate = self.now, self.rule.model.is_rate
+        if is_rate and self.model.begin_request(now):
+            self._make_edge()
+        if (node := self._find(name)) is None:
+            return self.reject("observation_too_many_nodes")
+
+        most = node.most
+        work = self.observations.observe(node, new, self.servers(node), now)
+        if is_rate:
+            if work > 0:
+                self.model.count(node, work, now, now, -1)
+            if new.has_traffic():
+                self.limits.note_request(node, now, now)
+            if node.most != most:
+                self.limits.renew(node, now)
             self._decide()
         self._next_event = self._earliest_event()
         return None
@@ -127,7 +163,7 @@ class Engine(State):
         allocator, first = self.allocator, len(self.allocator.moves)
         allocator.refresh(self.now)
         allocator.move_to([placement.get(node.name, 0) for node in self.nodes.all], "command")
-        self._tell_queues(allocator.moves[first:], are_running=True)
+        self._follow_moves(allocator.moves[first:], are_running=True)
 
     def optimal_cost(self) -> float:
         """S*. This also brings the allocator's `placement` and `optimum` up to date."""
@@ -157,6 +193,7 @@ class Engine(State):
     def _earliest_event(self) -> int:
         model, queues = self.model, self.queues
         timer = min(min(self.limits.next_timer(), self.next_expiry), model.next_check())
+        timer = min(timer, self.observations.next_timer())
         step = NEVER if queues is None else queues.next_step()
         return min(min(timer, step), min(model.next_edge(), model.next_end()))
 
@@ -165,12 +202,15 @@ class Engine(State):
         self.model.make_edge(self.now)
         if self.model.slot // _FORGET_EVERY > closed // _FORGET_EVERY:
             self.forget_idle_nodes()
+        self.observations.update_fleet(self.now)
         self._fire_timers()
-        self._decide(spends=self.model.has_seen_interval())
+        intervals = (self.model.slot - closed) * self.model.slot_ms / self.rule.interval_ms
+        self._decide(intervals if self.model.has_seen_interval() else 0.0)
 
     def _fire_timers(self) -> None:
         self._expire_controls(self.now)
         self.limits.fire_timers(self.now)
+        self.observations.fire_timers(self.now)
         if self.model.next_check() <= self.now:
             self.model.check()
 
@@ -178,22 +218,32 @@ class Engine(State):
         if self.nodes.changed or self.limits.has_news():
             self._decide()
 
-    def _decide(self, spends: bool = False, reason: Reason = "limit") -> None:
+    def _decide(self, intervals: float = 0.0, reason: Reason = "limit") -> None:
         allocator, first = self.allocator, len(self.allocator.moves)
         allocator.refresh(self.now)
         allocator.meet_limits(reason)
         if not self.is_paused:
-            allocator.improve(spends)
+            allocator.improve(intervals)
         if len(allocator.moves) > first:
-            self._tell_queues(allocator.moves[first:], are_running=False)
+            self._follow_moves(allocator.moves[first:], are_running=False)
 
-    def _tell_queues(self, moves: list[Move], are_running: bool) -> None:
-        if (queues := self.queues) is not None:
-            for name in dict.fromkeys([end for m in moves for end in (m.source, m.target) if end]):
-                node = self.nodes.by_name[name]
-                queues.set_servers(node, self.servers(node), self.now, are_running)
+    def _follow_moves(self, moves: list[Move], are_running: bool) -> None:
+        """Tell the parts that follow the placement."""
+        for name in dict.fromkeys(
+            [end for move in moves for end in (move.source, move.target) if end]
+        ):
+            node = self.nodes.by_name[name]
+            self.observations.set_servers(node, self.servers(node), self.now)
+            if self.queues is not None:
+                self.queues.set_servers(node, self.servers(node), self.now, are_running)
 
-    def _reject(self, reason: str) -> None:
+    def _may_introduce(self, name: str) -> bool:
+        """True if an observation may add a node: by a pattern, or if nothing else names nodes."""
+        rule = self.rule
+        is_only_source = not (self.allocator.requests or rule.nodes or rule.placement)
+        return is_only_source or rule.matches(rule.node_named(name))
+
+    def reject(self, reason: str) -> None:
         self.rejected[reason] = self.rejected.get(reason, 0) + 1
         self._next_event = self._earliest_event()
 

@@ -4,10 +4,17 @@ import math
 from fractions import Fraction
 from typing import Final
 
+from steadyfleet._durations import SECOND
 from steadyfleet._engine.formulas import formula_of
-from steadyfleet._limits import NO_CLOCK, NO_REQUEST
+from steadyfleet._limits import MAX_SERVERS, NO_CLOCK, NO_REQUEST
 from steadyfleet._settings.rule import NodeRule, Rule
 
+_QUICK_MOVE: Final = 30 * SECOND
+_LEAST_SHARE: Final = 0.25
+"""Waiting work counts in full where a move is this quick, and else less, down to this share."""
+_NEARLY_FULL: Final = 0.1
+"""An observed node begins to need a server this share of one before its others are full."""
+_ENDLESS: Final = 1e12
 _LARGEST_WHOLE: Final = 2.0**34
 """Whole costs below this add up without rounding, over the most nodes that a fleet has."""
 
@@ -19,12 +26,29 @@ class Kind:
         self.own = own
         self.formula = formula_of(own.cost)
         self.min, self.max, self.size = own.min, own.max, own.size
-        self.capacity = float(own.planned_capacity)
         self.priority = float(own.priority)
-        self.is_whole = own.planned_capacity.denominator == own.priority.denominator == 1
+        self.capacity = float(own.planned_capacity)
+        self.exact_weight = own.priority
+        """The factor on the cost. Under timed demand it turns work into units of the pool."""
+        if rule.unit_worth and own.planned_capacity and own.capacity:
+            self.exact_weight *= rule.unit_worth * own.size / own.capacity
+        self.is_whole = own.planned_capacity.denominator == self.exact_weight.denominator == 1
+        self.weight, self.unit_worth = float(self.exact_weight), float(rule.unit_worth or 0)
+        self.utilization = float(own.utilization) if own.cost.needs_capacity else 0.0
+        self.last_server_worth = 0.0
+        """A working node's first server is worth this much more. No node of equal priority gains
+        so much from a further server, whatever its size."""
+        if own.cost.needs_capacity:
+            self.last_server_worth = self.unit_worth * self.priority * rule.sizes[-1]
+        self.relative_size = max(own.size / rule.usual_size, 1.0)
+        self.interval = rule.interval_ms
         self.work_per_ms = float((own.capacity or 0) / rule.interval_ms)
         self.move_time, self.deadline = own.move_time_ms, own.deadline_ms
-        self.stay = own.min_stay_ms
+        self.stay = -1 if own.stay_ms is None else own.stay_ms
+        """−1 stands for the move time."""
+        self.learns_capacity = own.learn in ("all", "capacity")
+        self.learns_move_time = own.learn in ("all", "move-time")
+        self.has_targets = own.first_token_target_ms + own.token_target_ms > 0
         self.wakes, self.always_wakes = own.wake == "auto", own.wake == "always"
         self.idle_after = own.idle_after_ms
         self.recent_for = rule.recent_ms or 0
@@ -45,6 +69,20 @@ class Node:
         """Under `charge-moves`, the servers that it started with."""
         self.is_changed = False
 
+        # Set from the settings, and then by `Observations`.
+        self.capacity, self.weight = kind.capacity, kind.weight
+        """The c of the cost, and the factor on it."""
+        self.work_per_ms, self.move_time = kind.work_per_ms, kind.move_time
+
+        # Written by `Observations`.
+        self.is_observed = self.is_working = self.is_failing = False
+        """Observations report its traffic; it has had requests just now; some of those failed."""
+        self.waiting = 0
+        self.floor = self.queued = 0.0
+        """The least that its forecast counts as, and what its real queue adds to the demand."""
+        self.most = MAX_SERVERS
+        """Fewer while a replica is stuck."""
+
         # Written by the demand model.
         self.forecast = 0.0
         self.noise = 1.0
@@ -52,9 +90,9 @@ class Node:
         self.is_under_way = False
         """The node has requests that began and have not ended."""
 
-        # Written by the queue.
-        self.backlog = 0.0
-        """What waiting work adds to the demand."""
+        # Written by the modelled queue.
+        self.in_use = self.backlog = 0.0
+        """The least that its forecast counts as, and what waiting work adds to the demand."""
         self.has_work = False
 
         # Written by `Limits`.
@@ -64,13 +102,40 @@ class Node:
         self.is_quiet = False
         """Its `idle-after`, or its time under `wake = always`, has run out."""
 
+    def expected(self) -> float:
+        return max(self.forecast, max(self.floor, self.in_use))
+
     def demand(self) -> float:
         """y, per interval."""
-        return self.forecast + self.backlog
+        return self.expected() + self.backlog + self.queued
+
+    def use(self, kind: Kind) -> None:
+        self.kind, self.capacity, self.weight = kind, kind.capacity, kind.weight
+        self.work_per_ms, self.move_time = kind.work_per_ms, kind.move_time
+        self.is_observed = self.is_working = self.is_failing = False
+        self.waiting, self.floor, self.queued, self.most = 0, 0.0, 0.0, MAX_SERVERS
+
+    def set_capacity(self, work_per_ms: float) -> None:
+        """0 means that nothing is known. One server is then taken to be enough."""
+        kind, self.work_per_ms = self.kind, work_per_ms or _ENDLESS
+        if work_per_ms == kind.work_per_ms > 0:
+            self.capacity, self.weight = kind.capacity, kind.weight
+        elif kind.utilization:
+            per_interval = self.work_per_ms * kind.interval
+            self.capacity, self.weight = per_interval * kind.utilization, kind.priority
+            if kind.unit_worth:
+                self.weight *= kind.unit_worth * self.size / per_interval
+
+    def full_worth(self) -> float:
+        """What a server saves that is kept busy, or 0 if the cost knows no capacity."""
+        return self.capacity * self.weight
+
+    def stay(self) -> int:
+        return self.move_time if self.kind.stay < 0 else self.kind.stay
 
     def queue_affects_moves(self) -> bool:
         """True if a server that is sent when work arrives is ready before that work's deadline."""
-        return self.kind.deadline > self.kind.move_time
+        return self.kind.deadline > self.move_time
 
     def is_recent(self, now: int) -> bool:
         """True if the node has had a request lately, or has one under way."""
@@ -84,46 +149,86 @@ class Node:
         With a deadline one can be, so only the share of the deadline that a move takes is counted.
         """
         if self.queue_affects_moves():
-            noise = max(noise * self.kind.move_time / self.kind.deadline, 1.0)
+            noise = max(noise * self.move_time / self.kind.deadline, 1.0)
         self.noise = noise
 
     def cost(self, servers: int) -> float:
-        """σ with this many servers."""
-        return self.cost_under(servers, self.demand())
+        """σ with this many servers.
+
+        Beyond a first server, waiting work counts only in part. So it takes servers that others
+        can spare, and does not give them a queue in turn, which would take the servers back.
+        """
+        expected, waiting = self.expected(), self.backlog + self.queued
+        cost = self.cost_under(servers, expected + waiting)
+        if servers == 0:
+            return cost + self.kind.last_server_worth if self.is_working else cost
+        if waiting:
+            share = max(_QUICK_MOVE / max(self.move_time, _QUICK_MOVE), _LEAST_SHARE)
+            share /= self.kind.relative_size
+            return cost * share + self.cost_under(servers, expected) * (1 - share)
+        return cost
 
     def cost_under(self, servers: int, demand: float) -> float:
-        kind = self.kind
-        cost = kind.formula.value(servers, demand, kind.capacity, self.noise) * kind.priority
+        if self.is_observed and self.capacity * (servers - _NEARLY_FULL) < demand and self.capacity:
+            cost = self._cost_with_queue(servers, demand) * self.weight
+        else:
+            cost = self.kind.formula.value(servers, demand, self.capacity, self.noise) * self.weight
         return cost + (self.home - servers) if servers < self.home else cost  # σ′ of (20)
 
     def exact_cost(self, servers: int) -> Fraction:
+        if not self._is_rational():
+            return Fraction(self.cost(servers))
         return self.exact_cost_under(servers, self.demand())
 
     def exact_cost_under(self, servers: int, demand: float) -> Fraction:
         """σ with no rounding, as far as the formula allows."""
-        own = self.kind.own
-        if not self.kind.formula.is_rational:
+        kind = self.kind
+        if not self._is_rational():
             return Fraction(self.cost_under(servers, demand))
-        cost = self.kind.formula.exact(servers, Fraction(demand), own.planned_capacity)
-        return cost * own.priority + max(self.home - servers, 0)
+        cost = kind.formula.exact(servers, Fraction(demand), kind.own.planned_capacity)
+        return cost * kind.exact_weight + max(self.home - servers, 0)
 
     def doubt(self) -> float:
         """0 if the floats of `cost` are exact. Else they are off by under ULP × (cost + this)."""
-        kind, demand = self.kind, self.demand()
-        if not kind.formula.is_rational:
+        if not self._is_rational():
             return 0.0
-        scale = demand * kind.priority
+        kind, demand = self.kind, self.demand()
+        scale = demand * self.weight
         if kind.formula.keeps_whole and kind.is_whole and scale < _LARGEST_WHOLE:
             return 0.0 if demand == math.floor(demand) else scale
         return scale
 
     def surely_costs_nothing(self, servers: int) -> bool:
-        return self.cost_under(servers, self.demand() * (1 + 1e-9)) == 0
+        return self.cost(servers) == 0 and self.cost_under(servers, self.demand() * (1 + 1e-9)) == 0
 
     def has_same_cost(self, other: "Node") -> bool:
-        if self.kind is not other.kind or self.home != other.home:
+        is_alike = self.kind is other.kind and self.home == other.home
+        return (
+            is_alike
+            and self._is_rational()
+            and other._is_rational()
+            and self.demand() == other.demand()
+        )
+
+    def _cost_with_queue(self, servers: int, demand: float) -> float:
+        """Where requests really queue, a small shortage makes all of them late.
+
+        So each server that a node needs is worth a whole one, also the last, which would be only
+        partly busy. No overloaded node then takes a server that another needs.
+        """
+        formula, capacity = self.kind.formula, self.capacity
+        full = math.floor(demand / capacity + _NEARLY_FULL)
+        beyond = min(demand - capacity * (full - _NEARLY_FULL), demand)
+        last = formula.value(full + 1, demand, capacity, self.noise)
+        last += min(beyond / (2 * _NEARLY_FULL), capacity)
+        one_short = max(formula.value(full, demand, capacity, self.noise), last)
+        return one_short + capacity * (full - servers)
+
+    def _is_rational(self) -> bool:
+        """False if floats define the cost: by its formula, or since it rests on estimates."""
+        if not self.kind.formula.is_rational or self.capacity != self.kind.capacity:
             return False
-        return self.demand() == other.demand() and self.noise == other.noise
+        return not (self.backlog or self.queued or self.is_observed or self.is_working)
 
 
 class Nodes:
@@ -166,7 +271,7 @@ class Nodes:
         """Go on under new settings."""
         self._rule, self._kinds, self.sizes = rule, {}, list(rule.sizes)
         for node in self.all:
-            node.kind = self._kind_of(node.name)
+            node.use(self._kind_of(node.name))
         self.keep(self.all)
 
     def keep(self, kept: list[Node]) -> None:

@@ -17,7 +17,7 @@ from steadyfleet._settings.rule import Rule
 
 _RESIDUE: Final = 1e-9
 _STORED: Final = (
-    *("ready", "opened", "ready_at_open", "adjustment", "starting"),
+    *("ready", "opened", "ready_at_open", "placed_at_open", "adjustment", "starting"),
     *("arriving", "late", "unused", "saveable", "missed"),
 )
 
@@ -39,7 +39,8 @@ class Queue:
 
     def __init__(self, node: Node, ready: int) -> None:
         self.node = node
-        self.ready = self.ready_at_open = ready
+        self.ready = self.ready_at_open = self.placed_at_open = ready
+        """The demand goes by the servers at the start of the step, so that no move changes it."""
         self.starting = vec[float]()
         """When each server that is on its way will be ready, in the order of sending."""
         self.opened = NO_CLOCK
@@ -64,6 +65,7 @@ class Queue:
     def open(self, start: int) -> None:
         self.make_ready(start)
         self.opened, self.ready_at_open, self.adjustment = start, self.ready, 0
+        self.placed_at_open = self.ready + len(self.starting)
 
     def make_ready(self, time: int) -> None:
         if len(self.starting) and min(self.starting) <= time:
@@ -114,14 +116,14 @@ class Queues:
     def clear_nodes(self) -> None:
         """Take back what the queues have added to the nodes, before they are dropped."""
         for queue in self._busy:
-            queue.node.backlog, queue.node.has_work = 0.0, False
+            queue.node.backlog, queue.node.in_use, queue.node.has_work = 0.0, 0.0, False
 
     def next_step(self) -> int:
         return self._end
 
     def arrive(self, node: Node, weight: float, on_time: float, now: int) -> None:
         """Take a request, of which the demand model has counted `on_time` as arriving now."""
-        if node.kind.deadline:
+        if node.kind.deadline and not node.is_observed:
             queue = self.queues[node.index]
             if not queue.is_busy:
                 self._open(queue, now)
@@ -141,7 +143,7 @@ class Queues:
             return
         if not queue.is_busy:
             self._open(queue, now)
-        queue.set_servers(servers, now, 0 if are_running else node.kind.move_time)
+        queue.set_servers(servers, now, 0 if are_running else node.move_time)
 
     def step(self) -> None:
         """Close the open step, and open the next."""
@@ -149,11 +151,12 @@ class Queues:
         ends_span = self._start_of_span(end) == end
         busy, self._busy = self._busy, []
         for queue in busy:
-            before, had_work = queue.node.backlog, queue.node.has_work
+            node = queue.node
+            backlog, expected, had_work = node.backlog, node.expected(), node.has_work
             self._serve(queue, end, ends_span)
             self._publish(queue)
-            if queue.node.backlog != before or queue.node.has_work != had_work:
-                self._nodes.mark_changed(queue.node)
+            if node.backlog != backlog or node.expected() != expected or node.has_work != had_work:
+                self._nodes.mark_changed(node)
             waits = waits or bool(queue.batches)
             queue.is_busy = bool(queue.batches) or not ends_span
             if queue.is_busy:
@@ -191,9 +194,9 @@ class Queues:
             queue.open(self._start_of_span(now))
 
     def _serve(self, queue: Queue, end: int, ends_span: bool) -> None:
-        kind = queue.node.kind
+        node, kind = queue.node, queue.node.kind
         queue.make_ready(end)
-        work = kind.work_per_ms * (queue.ready * (end - queue.opened) + queue.adjustment)
+        work = node.work_per_ms * (queue.ready * (end - queue.opened) + queue.adjustment)
         work += queue.unused
         if ends_span:
             if (size := queue.arriving + queue.late) > 0 and kind.deadline:
@@ -209,7 +212,7 @@ class Queues:
                 queue.missed += missed
                 self.missed_total += missed
             if batch.left > _RESIDUE * batch.size:
-                queue.saveable += batch.due_after(end + kind.move_time, self._span)
+                queue.saveable += batch.due_after(end + node.move_time, self._span)
             else:
                 batch.left, finished = 0.0, finished + 1
         if finished:
@@ -218,20 +221,22 @@ class Queues:
         queue.open(end)
 
     def _publish(self, queue: Queue) -> None:
-        """The queue adds to the demand the work that a server sent now could still save.
+        """The queue adds to the demand the work that only a server sent now could still save.
 
-        Work that the ready servers can finish in time needs no such server, so it adds only what
-        they do in one step: enough to show that they are in use. A sum counts only from the step
-        that follows it at once.
+        That work comes once, and the server is away from its donor for two moves at least. So it is
+        spread over that time. Work that the node's own servers can finish in time only shows that
+        they are in use. A sum counts from the step that follows it at once.
         """
-        node, kind = queue.node, queue.node.kind
+        node, deadline = queue.node, queue.node.kind.deadline
         has_work = bool(queue.batches) if self._takes_sums else queue.holds_work()
-        node.has_work, node.backlog = has_work and node.queue_affects_moves(), 0.0
+        node.has_work = has_work and node.queue_affects_moves()
+        node.backlog = node.in_use = 0.0
         if node.has_work:
-            speed, work = kind.work_per_ms * queue.ready_at_open, queue.saveable
+            speed, work = node.work_per_ms * queue.ready_at_open, queue.saveable
             if not self._takes_sums:
                 work += max(queue.arriving - speed * self._length, 0.0)
-            at_risk = work - speed * (kind.deadline - kind.move_time)
+            at_risk = work - node.work_per_ms * queue.placed_at_open * (deadline - node.move_time)
             # Demand is per interval, so work that is due sooner than that counts for more.
-            urgency = max(self._interval / kind.deadline, 1.0)
-            node.backlog = max(at_risk, min(work, speed * self._length)) * urgency
+            soon = min(self._interval, deadline)
+            node.in_use = min(work, speed * self._length) * self._interval / soon
+            node.backlog = max(at_risk, 0.0) * self._interval / max(soon, 2 * node.move_time)

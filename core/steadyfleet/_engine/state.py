@@ -7,6 +7,7 @@ from steadyfleet._controls import Controls
 from steadyfleet._engine.demand.models import new_model
 from steadyfleet._engine.lag import Lags
 from steadyfleet._engine.node import Node, Nodes
+from steadyfleet._engine.observed.observations import Observations
 from steadyfleet._engine.placement.allocator import Allocator
 from steadyfleet._engine.placement.limits import Limits
 from steadyfleet._engine.queue import Queues
@@ -26,11 +27,14 @@ class State:
         self.controls = Controls()
         self.now = NO_CLOCK
         self.rejected: dict[str, int] = {}
+        self.absurd: dict[str, tuple[int, float]] = {}
+        """The time and the weight of each node's last request that outweighed the pool by far."""
         self.is_settled = False
         """False until the first decision, and after a change that calls for a new one."""
 
         self.nodes = Nodes(rule)
         self.lags = Lags()
+        self.observations = Observations(self.nodes, rule)
         self.model = new_model(rule, self.nodes)
         self.queues = Queues(self.nodes, rule, []) if rule.has_deadline else None
         self.limits = Limits(self.nodes, rule, self.controls)
@@ -49,6 +53,7 @@ class State:
         self.is_clocked, self.takes_sums = rule.clocked, rule.row_span_ms > 0
         self.max_lag = rule.max_lag_ms
         self.nodes.use(rule)
+        self.observations.use(rule)
         if keeps_demand:
             self.model.use(rule)
         else:
@@ -81,6 +86,7 @@ class State:
         self.now, self.lags, self.is_settled = NO_CLOCK, Lags(), False
         self._drop_queues()
         self.limits.forget_clock()
+        self.observations.forget_clock()
         self.use_settings(self.configured, self.controls.undated(), not self.rule.timed)
         if self.queues is not None:
             self.queues.missed_total = missed
@@ -90,6 +96,7 @@ class State:
         for name in names:
             if name not in self.nodes.by_name:
                 node = self.nodes.add(name)
+                self.observations.publish(node)
                 self.model.add(node)
                 if self.queues is not None:
                     self.queues.add(node)
@@ -103,6 +110,10 @@ class State:
         indexes, servers = [node.index for node in kept], [self.servers(node) for node in kept]
         self.nodes.keep(kept)
         self.model.keep(indexes)
+        self.observations.use(self.rule)
+        self.absurd = {
+            name: each for name, each in self.absurd.items() if name in self.nodes.by_name
+        }
         self._renew(servers)
         self.use_controls(self.controls)
 
@@ -112,6 +123,8 @@ class State:
             node
             for node in self.nodes.all
             if node.last_request < oldest and not (self.servers(node) or node.is_recent(self.now))
+            if node.name not in self.observations.of_node
+            or self.observations.of_node[node.name].time < oldest
             if queues is None or not queues.queues[node.index].holds_work()
         ]
         if idle and (spare := self._spare(idle)):
@@ -145,6 +158,8 @@ class State:
             "demand": self.model.save(),
             "queues": None if self.queues is None else self.queues.save(),
             "lags": self.lags.save(),
+            "observations": self.observations.save(),
+            "absurd": list(self.absurd.items()),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -153,6 +168,9 @@ class State:
         self.add(state["names"])
         self.now, self.rejected, self.is_settled = state["now"], state["rejected"], state["settled"]
         self.lags.restore(state["lags"])
+        self.absurd = {name: (time, weight) for name, (time, weight) in state["absurd"]}
+        if state["observations"] is not None:
+            self.observations.restore(state["observations"])
         self.limits.restore(state["limits"])
         self.model.restore(state["demand"])
         self._drop_queues()

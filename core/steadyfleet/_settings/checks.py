@@ -14,7 +14,7 @@ from steadyfleet._settings import units
 from steadyfleet._settings.conformance import own_cost
 from steadyfleet._settings.costs import COSTS, Cost
 from steadyfleet._settings.models import MODELS, Model
-from steadyfleet._settings.rule import Rule, Wake
+from steadyfleet._settings.rule import Learn, Rule, Wake
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -85,9 +85,21 @@ def seconds_or_zero(value: object) -> int:
 
 
 def wake(value: object) -> str:
-    if (word := str(value).strip().lower()) not in get_args(Wake):
-        raise ValueError("auto, always or never")
+    return _one_of(get_args(Wake), value)
+
+
+def learn(value: object) -> str:
+    return _one_of(get_args(Learn), value)
+
+
+def _one_of(words: tuple[str, ...], value: object) -> str:
+    if (word := str(value).strip().lower()) not in words:
+        raise ValueError(f"{', '.join(words[:-1])} or {words[-1]}")
     return word
+
+
+def is_auto(capacity: object) -> bool:
+    return str(capacity).strip().lower() == "auto"
 
 
 def zone(name: object) -> tzinfo:
@@ -113,7 +125,7 @@ def demand(text: str, interval: int) -> tuple[str, int]:
 
 def capacity(what: str, value: object, model: Model | None, interval: int) -> Fraction | None:
     """A capacity per interval. `model` is None if the user has not chosen one."""
-    if value is None:
+    if value is None or is_auto(value):
         return None
     amount, per = read(what, units.rate, value, (Fraction(0), None))
     if amount <= 0:

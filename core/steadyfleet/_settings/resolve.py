@@ -12,12 +12,18 @@ from steadyfleet._settings.models import MODELS, Model
 from steadyfleet._settings.rule import DEFAULT_MAX_LAG, NodeRule, Overrides, Rule, is_pattern
 
 _EXPIRE_AFTER = 6 * units.HOUR
+_AUTO_WORTH = Fraction(100)
+"""With no capacity to count them in, S and β are in hundredths of a server."""
 
 
 def resolve(given: Any) -> Rule:
     """The rule that a `Settings` describes. Raises SettingsError with the first fault."""
     servers = checks.whole("servers", given.servers, least=1)
-    per = checks.read("capacity", units.rate, given.capacity, (Fraction(0), None))[1]
+    is_auto, per = checks.is_auto(given.capacity), None
+    if is_auto:
+        per = units.MINUTE
+    elif given.capacity is not None:
+        per = checks.read("capacity", units.rate, given.capacity, (Fraction(0), None))[1]
     row_span = checks.read("row-span", checks.seconds_or_zero, given.row_span, 0)
     interval = checks.read(
         "interval", units.duration_ms, given.interval, max(per or 0, units.MINUTE, row_span)
@@ -37,6 +43,7 @@ def resolve(given: Any) -> Rule:
             "max": MAX_SERVERS,
             "size": 1,
             "capacity": None,
+            "is_auto": False,
             "cost": checks.cost("cost", "shortfall" if per else "latency", servers),
             "utilization": Fraction(1),
             "priority": Fraction(1),
@@ -45,11 +52,14 @@ def resolve(given: Any) -> Rule:
             "deadline_ms": 0,
             "wake": "auto" if follows_rate else "never",
             "idle_after_ms": 0,
+            "first_token_target_ms": 0,
+            "token_target_ms": 0,
+            "learn": "all",
             **own,
         }
     )
     has_rate = bool(per) or model.is_rate
-    _check_together("", default, own, has_rate)
+    _check_together("", default, own, has_rate, model)
     if row_span and in_flight:
         raise SettingsError(
             "row-span is for rows that sum requests, but inflight demand needs each request's"
@@ -72,7 +82,8 @@ def resolve(given: Any) -> Rule:
             "epsilon rests on a theorem about servers of one size, and does not hold with sizes."
             " Give beta."
         )
-    rate, fitting = default.capacity if per else None, max(servers // _usual_size(tables), 1)
+    usual_size, server_worth = _usual_size(tables), _AUTO_WORTH if is_auto else default.capacity
+    rate, fitting = server_worth if per else None, max(servers // usual_size, 1)
     alpha, beta, epsilon = checks.bound(
         given.alpha, given.beta, given.epsilon, fitting, demand, rate, follows_rate
     )
@@ -98,9 +109,11 @@ def resolve(given: Any) -> Rule:
         exact={key: table for key, table in tables.items() if not is_pattern(key)},
         patterns={key: tables[key] for key in patterns},
         aliases=_aliases(given),
+        usual_size=usual_size,
+        unit_worth=server_worth / usual_size if server_worth and model.timed else None,
     )
     for key, node in zip([*patterns, *rule.exact], rule.node_rules[1:], strict=True):
-        _check_together(f"node {key!r}: ", node, tables[key], has_rate)
+        _check_together(f"node {key!r}: ", node, tables[key], has_rate, model)
         if node.size > servers and node.max:
             raise SettingsError(
                 f"node {key!r}: size {node.size} does not fit a pool of {servers}."
@@ -167,8 +180,14 @@ def _node_fields(
         "deadline_ms": read("deadline", checks.seconds_or_zero),
         "wake": read("wake", checks.wake),
         "idle_after_ms": read("idle-after", checks.seconds_or_zero),
+        "first_token_target_ms": read("first-token-target", units.duration_ms),
+        "token_target_ms": read("token-target", units.duration_ms),
+        "learn": read("learn", checks.learn),
     }
-    return {name: value for name, value in fields.items() if value is not None}
+    own = {name: value for name, value in fields.items() if value is not None}
+    if given.capacity is not None:
+        own |= {"capacity": fields["capacity"], "is_auto": checks.is_auto(given.capacity)}
+    return own
 
 
 def _table(where: str, node: Any, model: Model | None, servers: int, interval: int) -> Overrides:
@@ -185,17 +204,28 @@ def _table(where: str, node: Any, model: Model | None, servers: int, interval: i
     return fields
 
 
-def _check_together(where: str, node: NodeRule, own: Overrides, has_rate: bool) -> None:
+def _check_together(
+    where: str, node: NodeRule, own: Overrides, has_rate: bool, model: Model
+) -> None:
     """Refuse settings that are each valid, but do not fit one another."""
     cost = node.cost
-    if cost.needs_capacity and node.capacity is None:
+    if node.is_auto and not model.is_rate:
+        raise SettingsError(
+            f"{where}capacity auto is a rate that is learned, and needs demand that is a rate."
+            " Give the fleet auto or a rate as its capacity, and leave demand out."
+        )
+    if node.is_auto and node.learn in ("move-time", "none"):
+        raise SettingsError(
+            f"{where}capacity is auto, but learn = {node.learn} fixes it. Give a rate such as 4/1s."
+        )
+    if cost.needs_capacity and node.capacity is None and not node.is_auto:
         raise SettingsError(f"{where}the cost {cost.name} needs a capacity, such as 4/1s.")
     if own.get("utilization", 1) != 1 and not cost.needs_capacity:
         raise SettingsError(
             f"{where}utilization has no effect on the cost {cost.name}."
             " Give a capacity, and use the cost shortfall or overflow."
         )
-    if node.deadline_ms and not (has_rate and node.capacity):
+    if node.deadline_ms and not (has_rate and (node.capacity or node.is_auto)):
         raise SettingsError(
             f"{where}a deadline needs to know how fast a server works."
             " Give the fleet a rate as its capacity, such as 4/1s."

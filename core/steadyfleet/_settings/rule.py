@@ -18,6 +18,7 @@ from steadyfleet._settings.costs import Cost
 from steadyfleet._settings.models import MODELS, Model
 
 Wake = Literal["auto", "always", "never"]
+Learn = Literal["all", "capacity", "move-time", "none"]
 Overrides = Mapping[str, Any]
 """The fields of `NodeRule` that one `[nodes.NAME]` table sets."""
 
@@ -38,6 +39,8 @@ class NodeRule:
     max: int
     size: int
     capacity: Fraction | None
+    is_auto: bool
+    """The capacity is `auto`: none is given, and it is learned."""
     cost: Cost
     utilization: Fraction
     priority: Fraction
@@ -49,6 +52,10 @@ class NodeRule:
     wake: Wake
     idle_after_ms: int
     """0 means that the node never becomes idle."""
+    first_token_target_ms: int
+    token_target_ms: int
+    """0 means no target."""
+    learn: Learn
 
     @property
     def min_stay_ms(self) -> int:
@@ -89,6 +96,10 @@ class Rule:
     """In order of precedence, lowest first."""
     aliases: dict[str, str]
     """The node that each alias stands for."""
+    usual_size: int
+    """The size of the server whose capacity the fleet's is."""
+    unit_worth: Fraction | None
+    """What it costs to be one unit of the pool short. None if a cost is the plain unserved work."""
     lost_units: int = 0
     """By how much the pool that the cluster reports falls short of the setting."""
     has_expiries: bool = False
@@ -115,6 +126,10 @@ class Rule:
     def unit_name(self) -> str:
         """What k counts, for messages."""
         return "units" if self.has_sizes else "servers"
+
+    def matches(self, name: str) -> bool:
+        """True if a pattern of the settings matches this name."""
+        return any(regex.match(name) for _, regex in self._regexes)
 
     def node(self, name: str) -> NodeRule:
         """Any node's settings. For each setting, an exact name beats a pattern."""
@@ -167,6 +182,10 @@ class Rule:
     @functools.cached_property
     def has_deadline(self) -> bool:
         return any(node.deadline_ms for node in self.node_rules)
+
+    @functools.cached_property
+    def has_auto_capacity(self) -> bool:
+        return any(node.is_auto for node in self.node_rules)
 
     @functools.cached_property
     def has_timers(self) -> bool:
@@ -276,7 +295,12 @@ class Rule:
             "epsilon": self.epsilon and units.show_number(self.epsilon),
             "cost": cost or self.cost,
             "demand": self.demand + (f":{duration(self.span_ms)}" if self.span_ms else ""),
-            "capacity": self.capacity and units.show_number(self.capacity) + per,
+            "capacity": "auto"
+            if default.is_auto
+            else self.capacity and units.show_number(self.capacity) + per,
+            "first-token-target": duration(default.first_token_target_ms),
+            "token-target": duration(default.token_target_ms),
+            "learn": default.learn != "all" and default.learn,
             "utilization": self.utilization != 1 and units.show_number(self.utilization),
             "interval": self.timed and interval,
             "timezone": self.model.is_periodic and str(self.zone),

@@ -36,6 +36,9 @@ class Node:
     """The units of the pool, such as GPUs, that each of the node's servers takes."""
     aliases: Sequence[str] | None = None
     """The node's other names. A request for one of them counts for this node."""
+    first_token_target: str | None = None
+    token_target: str | None = None
+    learn: str | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -69,6 +72,9 @@ class Settings:
     min_weight: Number | None = None
     expire_after: str | None = None
     max_lag: str | None = None
+    first_token_target: str | None = None
+    token_target: str | None = None
+    learn: str | None = None
     _rule: Rule = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

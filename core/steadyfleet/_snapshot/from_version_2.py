@@ -31,6 +31,7 @@ def from_version_2(state: dict[str, Any], rule: Rule) -> dict[str, Any]:
             "anchor": servers if anchor is None else padded(anchor, len(names)),
             "requests": pool["requests"],
             "moves": pool["moves"],
+            "forgone": [],
         },
         "limits": {
             "nodes": {
@@ -41,6 +42,8 @@ def from_version_2(state: dict[str, Any], rule: Rule) -> dict[str, Any]:
         },
         "demand": _demand(demand, len(names), rule),
         "queues": queue and _queues(queue, demand["count"], names, rule),
+        "observations": None,
+        "absurd": [],
         "lags": {
             "first_minute": _time(lag["first_minute"]),
             # Version 2 could take a backlog's lag for the usual one. A steady lag soon shows again.
@@ -147,6 +150,7 @@ def _queues(old: dict[str, Any], count: Floats, names: list[str], rule: Rule) ->
         | {
             "opened": np.full(len(names), _time(old["tick"][0])),
             "ready_at_open": np.rint(old["per_tick"] / in_step),
+            "placed_at_open": old["held"],
             "starting": {
                 "lengths": np.bincount(starting[:, 1], minlength=len(names)),
                 "joined": starting[:, 0].astype(np.float64),

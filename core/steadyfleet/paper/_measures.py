@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from fractions import Fraction
 
 from steadyfleet import Fleet
 from steadyfleet._engine.engine import Engine
@@ -57,7 +56,7 @@ def _charge_arrivals(engine: Engine, node: Node) -> None:
     """σ′, but charging a server where it arrives: so leaving the reserve costs a move too."""
     plain, start = Node(node.name, node.kind), engine.servers(node)
     plain.noise = node.noise
-    node.kind = Kind(replace(node.kind.own, priority=Fraction(1)), engine.rule)
+    node.kind, node.weight = Kind(node.kind.own, engine.rule), 1.0
     node.kind.formula = OwnFormula(lambda x, y: plain.cost_under(x, y) + max(x - start, 0))
     engine.nodes.mark_changed(node)
 

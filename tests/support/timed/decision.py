@@ -11,7 +11,7 @@ CLOSE = 1e-9
 @functools.lru_cache(maxsize=1024)
 def costs(formula, capacity, utilization, priority, y, noise, servers):
     """σ for 0 to `servers` servers. It is exact, except for the square root of `shortfall`."""
-    c, priority = Fraction(str(capacity)) * Fraction(str(utilization)), Fraction(str(priority))
+    c, priority = Fraction(str(capacity)) * Fraction(str(utilization)), Fraction(priority)
 
     def shortfall(x):
         d = y - float(c) * x
@@ -52,6 +52,8 @@ class Decision:
         self.x, self.cost, self.servers = x, cost, servers
         self.low = self.high = None
         self.moves, self.was_close = [], False
+        self.was_unclear = False
+        """Several optima tied, so the engine may have taken other nodes to be short."""
 
     @property
     def reserve(self):
@@ -93,15 +95,42 @@ class Decision:
     def service_cost(self):
         return sum(self.cost[node][x] for node, x in self.x.items())
 
-    def optimum(self):
-        """S*, from the servers that save most. A test checks it against `brute_force`."""
+    def best(self):
+        """An optimum, from the servers that save most. A test checks it against `brute_force`."""
         best, savings = dict(self.low), []
         for node, row in self.cost.items():
             pairs = itertools.pairwise(row[self.low[node] : self.high[node] + 1])
             savings += [(fewer - more, node) for fewer, more in pairs]
-        for _, node in sorted(savings, reverse=True)[: self.servers - sum(best.values())]:
-            best[node] += 1
-        return sum(self.cost[node][x] for node, x in best.items())
+        savings.sort(reverse=True)
+        free = self.servers - sum(best.values())
+        for saving, node in savings[:free]:
+            best[node] += saving > 0
+        is_tied = 0 < free < len(savings) and savings[free][0] >= savings[free - 1][0] * (1 - CLOSE)
+        return best, is_tied and savings[free][0] > 0
+
+    def optimum(self):
+        return sum(self.cost[node][x] for node, x in self.best()[0].items())
+
+    def end_shortages(self, forgone, intervals, price, wakes):
+        """Returns what each node that is still short has forgone."""
+        best, is_tied = self.best()
+
+        def saving(node):
+            donor = None if self.reserve else self.giver()
+            if not self.x[node] and node not in wakes:
+                return 0, None
+            if self.x[node] >= best[node] or donor == node or not (donor or self.reserve):
+                return 0, None
+            saving = self.gain(node) - self.loss(donor)
+            return (saving if saving > 1e-9 * self.service_cost() else 0), donor
+
+        short = {v: forgone.get(v, 0) + saving(v)[0] * intervals for v in self.x if saving(v)[0]}
+        self.was_unclear = is_tied and best != self.x
+        for node in sorted(short, key=lambda v: (-short[v], v)):
+            if not self.exceeds(price(node), short[node]) and saving(node)[0]:
+                self.move("shortage", saving(node)[1], node)
+                del short[node]
+        return short
 
     def meet_limits(self, reason, woken, idle, busy):
         while True:

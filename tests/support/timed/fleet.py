@@ -4,6 +4,7 @@ It decides after every request, end, tick, edge and timer, whether or not anythi
 """
 
 from collections import Counter
+from fractions import Fraction
 
 from support.timed.decision import Decision, costs
 from support.timed.forecasts import Auto, Seasonal
@@ -27,6 +28,7 @@ class TimedOracle:
         self.stays = []
         """(until, node, servers) for the servers that were just sent."""
         self.paused, self.pinned, self.drained = False, {}, set()
+        self.forgone, self.had_tied_optima = {}, False
         self.requests, self.rejected = 0, Counter()
         self.moves = []
         """(time, requests so far, reason, source, target)"""
@@ -50,8 +52,7 @@ class TimedOracle:
             self.now = self.started = time
         self.advance(time)
         if model.needs_edge_before(self.now):
-            self.close_slot()
-            self.decide(spend=model.has_seen_interval())
+            self.decide(self.close_slot())
         time = self.lag.time_of(time, self.now, self.started)
         if model.is_too_late(time, self.now, duration):
             self.rejected["late"] += 1
@@ -102,10 +103,9 @@ class TimedOracle:
             self.now, closes_slot = first, model.next_edge() == first
             if self.queues.end == first:
                 self.queues.tick()
-            if closes_slot:
-                self.close_slot()
+            intervals = self.close_slot() if closes_slot else 0
             self.fire_timers()
-            self.decide(spend=closes_slot and model.has_seen_interval())
+            self.decide(intervals)
 
     def end_requests(self, time, timer_is_due):
         """Ends come after the timers of the same time, and before its edge."""
@@ -118,10 +118,17 @@ class TimedOracle:
             self.decide()
 
     def close_slot(self):
+        """Returns the intervals since the last edge, or 0 while the fleet is too young to spend."""
         model, closed = self.model, self.model.slot
         model.edge(self.now, self.last_request)
-        if model.slot // 16 == closed // 16:
-            return
+        if model.slot // 16 > closed // 16:
+            self.forget_idle_nodes()
+        return (
+            (model.slot - closed) * model.length / self.options.interval * model.has_seen_interval()
+        )
+
+    def forget_idle_nodes(self):
+        model = self.model
         named = {*self.options.named, *self.options.placement, *self.pinned, *self.drained}
         named |= {node for _, node, _ in self.stays}
         for node in [v for v, x in self.x.items() if x == 0 and v not in named]:
@@ -135,6 +142,8 @@ class TimedOracle:
         self.stays = [stay for stay in self.stays if stay[0] > self.now]
         for node in self.x:
             if self.timeout(node) <= self.now and self.model.is_under_way(node):
+                self.last_request[node] = self.now
+            if self.timeout(node) == self.now and self.queues.has_work(node):
                 self.last_request[node] = self.now
         if self.model.next_check() == self.now:
             self.model.check()
@@ -156,8 +165,11 @@ class TimedOracle:
             return True
         return self.model.is_under_way(node)
 
+    def expected(self, node):
+        return max(self.model.demand(node), self.queues.demand(node)[0])
+
     def demand(self, node):
-        return self.model.demand(node) + self.queues.demand(node)
+        return self.expected(node) + self.queues.demand(node)[1]
 
     def starved(self):
         return {
@@ -171,13 +183,30 @@ class TimedOracle:
     def costs(self):
         rows, servers = {}, max(self.options.servers, *self.x.values(), 0)
         for node in self.x:
-            own, y, noise = self.own[node], self.demand(node), self.model.noise(node)
+            own, noise = self.own[node], self.model.noise(node)
             if own.queue_counts:
                 noise = max(noise * own.move_time / own.deadline, 1)
-            rows[node] = costs(
-                own.cost, own.capacity, own.utilization, own.priority, y, noise, servers
-            )
+            terms = own.cost, own.capacity, own.utilization, self.factor(node)
+            rows[node] = whole = costs(*terms, self.demand(node), noise, servers)
+            if self.queues.demand(node)[1]:  # Beyond a first server, it counts only in part.
+                share = min(1, max(30_000 / max(own.move_time, 1), 0.25))
+                plain = costs(*terms, self.expected(node), noise, servers)
+                mixed = [share * a + (1 - share) * b for a, b in zip(whole, plain, strict=True)]
+                rows[node] = [whole[0], *mixed[1:]]
         return rows
+
+    def factor(self, node):
+        """The node's priority. Under timed demand, its work also counts in the fleet's servers."""
+        own, factor = self.own[node], Fraction(str(self.own[node].priority))
+        if own.cost in ("shortfall", "overflow") and self.options.demand != "permanent":
+            factor *= Fraction(str(self.options.shared["capacity"])) / Fraction(str(own.capacity))
+        return factor
+
+    def move_price(self, node):
+        """What a node must have forgone before it gets a server for a small shortage."""
+        own, planned = self.own[node], self.own[node].capacity * self.own[node].utilization
+        worth = planned * self.factor(node) if own.cost in ("shortfall", "overflow") else 0
+        return 2 * max(self.options.threshold(0), worth * own.move_time / self.options.interval)
 
     def limits(self):
         """Each node's fewest and most servers, and the nodes that are woken and that are idle."""
@@ -211,7 +240,7 @@ class TimedOracle:
         idle = {node for node in quiet if high[node] > low[node]}
         return low, high | {node: low[node] for node in idle}, woken, idle
 
-    def decide(self, spend=False, reason="limit"):
+    def decide(self, intervals=0, reason="limit"):
         decision = Decision(self.x, self.costs(), self.options.servers)
         busy = {node for node in self.x if self.queues.has_work(node)}
         decision.low, decision.high, woken, idle = self.limits()
@@ -220,7 +249,7 @@ class TimedOracle:
             decision.low, decision.high, _, _ = self.limits()
         if not self.paused:
             threshold = self.options.threshold(decision.optimum())
-            if spend:
+            if intervals:
                 decision.spend_reserve()
             decision.keep_bound(threshold)
             ratios = {
@@ -230,7 +259,13 @@ class TimedOracle:
                 if (node in busy if self.own[node].queue_counts else self.is_recent(node))
             }
             decision.wake(ratios, busy)
+            if intervals:
+                wakes = {node for node in self.x if self.own[node].wake == "auto"}
+                self.forgone = decision.end_shortages(
+                    self.forgone, intervals, self.move_price, wakes
+                )
             self.publish(decision)
+        self.had_tied_optima |= decision.was_unclear
         if decision.was_close:
             self.close_calls.add((self.now or 0, self.requests))
         for node, count in self.x.items():

@@ -100,14 +100,17 @@ class Queues:
         return has_work and self.options.node(node).queue_counts
 
     def demand(self, node):
-        """What the queue adds to the node's forecast."""
+        """The least that the node's forecast counts as, and what the queue adds to it."""
         if not self.has_work(node):
-            return 0.0
+            return 0.0, 0.0
         own, start, interval = self.options.node(node), self.start, self.options.interval
         ready = sum(s.sent < start and s.ready <= start <= s.left for s in self.servers[node])
         speed = ready * own.capacity / interval
         work = sum(min(b.left, self.not_due(b, start + own.move_time)) for b in self.batches[node])
         if not self.options.row_span:
             work += max(self.arrived[node] - speed * self.length, 0)
-        at_risk = work - speed * (own.deadline - own.move_time)
-        return max(at_risk, min(work, speed * self.length)) * max(interval / own.deadline, 1)
+        placed = sum(server.sent < start <= server.left for server in self.servers[node])
+        at_risk = work - placed * own.capacity / interval * (own.deadline - own.move_time)
+        soon = min(interval, own.deadline)
+        in_use = min(work, speed * self.length) * interval / soon
+        return in_use, max(at_risk, 0) * interval / max(soon, 2 * own.move_time)

@@ -1,5 +1,6 @@
 """What the rate models share, and the two simple ones: `window` and `decay`."""
 
+import math
 from collections import defaultdict
 
 from support.timed.noise import Noise
@@ -38,7 +39,7 @@ class Rate(Slotted):
     def __init__(self, options, length, memory_slots, late_slots):
         super().__init__(options, length, memory_slots)
         self.late_slots, self.per_interval = late_slots, options.interval / length
-        self.learned = Noise(self.per_interval)
+        self.learned, self.last_arrived = Noise(self.per_interval), {}
         self.on_time, self.forecast, self.expected = {}, {}, {}
         """The open slot's own arrivals, the estimate made at its edge, and the estimate for the
         slot itself, which differs from that where the forecast looks a move time ahead."""
@@ -50,6 +51,7 @@ class Rate(Slotted):
         for table in (self.count, self.on_time, self.forecast, self.expected):
             del table[node]
         self.learned.forget(node)
+        self.last_arrived.pop(node, None)
 
     def noise(self, node):
         return self.learned.full[node]
@@ -62,6 +64,7 @@ class Rate(Slotted):
 
     def request(self, node, weight, time, now, duration):
         if age := self.slot - self.slot_of(time):
+            weight = min(weight, self.most(node))
             weight *= self.add_late(node, weight, age)
         else:
             self.on_time[node] += weight
@@ -70,7 +73,8 @@ class Rate(Slotted):
 
     def edge(self, now, last_request):
         closed, arrived, had_forecast = self.slot, self.on_time, self.has_seen_interval()
-        self.slot = self.slot_of(now)
+        arrived = {node: min(came, self.most(node)) for node, came in arrived.items()}
+        self.slot, self.last_arrived = self.slot_of(now), dict(arrived)
         self.count, self.on_time = dict.fromkeys(arrived, 0.0), dict.fromkeys(arrived, 0.0)
         arrived = {node: arrived[node] for node in self.due(closed)}
         seen = min(1, ((closed + 1) * self.length - self.start) / self.length)
@@ -78,6 +82,12 @@ class Rate(Slotted):
         if had_forecast:
             self.learned.learn(arrived, self.expected, self.slot - closed)
         self.estimate()
+
+    def most(self, node):
+        """The most that is learned from one slot."""
+        pool = self.options.servers * self.options.node(node).capacity / self.per_interval
+        usual = max(self.expected[node], self.last_arrived.get(node, 0))
+        return max(pool, 4 * usual) if self.has_seen_interval() else math.inf
 
     def due(self, closed):
         """The nodes that this edge forecasts anew."""

@@ -163,7 +163,7 @@ class Auto(WithProfile):
         jump.open_slot(traffic.expected, self.noise_of_slot(traffic))
 
         # A server that is sent now serves from a move time on.
-        lead = traffic.node.kind.move_time
+        lead = traffic.node.move_time
         own = ahead if lead == self._lead else self.outlooks(lead)
         forecast, least = recent + _weighted(weights, self._by_profiles(traffic, own)), jumped
         for outlook in own:
@@ -192,8 +192,8 @@ class Auto(WithProfile):
         for traffic in due:
             node, negligible = traffic.node, traffic.noise.usual * _NEGLIGIBLE
             if node.last_request < silent_since and traffic.floor < negligible * self.scale:
-                if node.kind.move_time != lead:
-                    lead = node.kind.move_time
+                if node.move_time != lead:
+                    lead = node.move_time
                     soon = self.outlooks(lead + _REST) + self.outlooks(lead + 2 * _REST)
                 traffic.rests = all(each.level(node.index, 0.0) < negligible for each in soon)
             if not traffic.rests:

@@ -43,6 +43,10 @@ class Permanent:
         """True if a request that is behind the clock no longer counts."""
         return False
 
+    def is_absurd(self, node: Node, weight: float) -> bool:
+        """True if one request weighs more than the model would learn from a whole slot."""
+        return False
+
     def count(self, node: Node, weight: float, time: int, now: int, duration: int) -> float:
         """Count a request. Returns the part of its weight that arrives now, and not earlier."""
         node.forecast += weight

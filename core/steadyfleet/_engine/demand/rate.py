@@ -12,7 +12,19 @@ from steadyfleet._engine.demand.slots import Slotted
 from steadyfleet._engine.node import Node, Nodes
 from steadyfleet._settings.rule import Rule
 
-_STORED: Final = ("on_time", "late", "floor", "base", "step", "expected", "sums", "slot", "rests")
+_STORED: Final = (
+    "on_time",
+    "late",
+    "floor",
+    "base",
+    "step",
+    "expected",
+    "sums",
+    "slot",
+    "rests",
+    "arrived",
+)
+_MOST_GROWTH: Final = 4
 
 
 class Traffic:
@@ -66,6 +78,7 @@ class Rate(Slotted):
         self.new_step = self.scale
         """The step of a node that appears during the slot."""
         self.traffic: list[Traffic] = []
+        self._pool = rule.servers
         self._fleet_noise = Noise()
         self._noise_fade = noise_fade(self.scale)
 
@@ -79,16 +92,23 @@ class Rate(Slotted):
 
     def use(self, rule: Rule) -> None:
         super().use(rule)
+        self._pool = rule.servers
         for traffic in self.traffic:
             self.publish(traffic)
 
     def is_too_late(self, time: int, now: int, duration: int) -> bool:
         return self.slot - self.slot_of(time) > self.late_slots
 
+    def is_absurd(self, node: Node, weight: float) -> bool:
+        return weight > node.work_per_ms * self.slot_ms and weight > self._most(
+            self.traffic[node.index]
+        )
+
     def count(self, node: Node, weight: float, time: int, now: int, duration: int) -> float:
         """A late request goes into its own slot, and only a share of it counts in the open one."""
         traffic = self.traffic[node.index]
         if time < now and time < self.opened_at():
+            weight = min(weight, self._most(traffic))
             weight *= self.add_late(traffic, weight, self.slot - self.slot_of(time))
             traffic.late += weight
         else:
@@ -102,7 +122,10 @@ class Rate(Slotted):
         edge = Edge(closed, self.slot, min(1.0, closed + 1 - self.started_at / self.slot_ms))
         due = self.due_at(edge)
         for traffic in due:
-            traffic.arrived, traffic.on_time, traffic.late = traffic.on_time, 0.0, 0.0
+            traffic.arrived = min(
+                traffic.on_time, self._most(traffic) if had_forecast else math.inf
+            )
+            traffic.on_time = traffic.late = 0.0
         self.learn(edge, due)
         if had_forecast:
             self._learn_noise(edge, due)
@@ -158,6 +181,17 @@ class Rate(Slotted):
         restore_columns(self.traffic, state["traffic"])
         restore_columns([traffic.noise for traffic in self.traffic], state["noise"])
         self.new_step, self._fleet_noise.full, self._fleet_noise.usual = state["new_nodes"]
+
+    def _most(self, traffic: Traffic) -> float:
+        """The most that is learned from one slot, so that one absurd weight does no lasting harm.
+
+        Demand beyond the whole pool changes no placement. If it lasts, a few slots learn it.
+        """
+        node = traffic.node
+        if not (node.work_per_ms and self.has_seen_interval()):
+            return math.inf
+        whole_pool = node.work_per_ms * self.slot_ms * max(self._pool // node.size, 1)
+        return max(whole_pool, _MOST_GROWTH * max(traffic.expected, traffic.arrived))
 
     def _learn_noise(self, edge: Edge, due: list[Traffic]) -> None:
         fleet, fade = Noise(), math.pow(self._noise_fade, edge.opened - edge.closed)

@@ -93,7 +93,7 @@ class Seasonal(WithProfile):
         for traffic in due:
             traffic.expected = self._ahead(traffic, 0)
             # A server that is sent now serves from a move time on.
-            traffic.floor = self._ahead(traffic, traffic.node.kind.move_time) * self.scale
+            traffic.floor = self._ahead(traffic, traffic.node.move_time) * self.scale
             traffic.base, traffic.step = traffic.floor * (1 - step), self.new_step
 
     def _ahead(self, traffic: Traffic, lead: int) -> float:

@@ -12,7 +12,9 @@ from steadyfleet._engine.placement.limits import Limits
 from steadyfleet._engine.placement.optimum import Optimum
 from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
 from steadyfleet._engine.placement.repair import each_server, nearest_within_limits
+from steadyfleet._engine.placement.shortage import Shortages
 from steadyfleet._engine.placement.waking import Waking
+from steadyfleet._engine.wording import explain_move
 from steadyfleet._limits import NO_CLOCK
 from steadyfleet._records import Move, Reason
 from steadyfleet._settings.rule import Rule
@@ -27,6 +29,7 @@ class Allocator:
         self.optimum = Optimum(nodes, rule.servers, [])
         self._bound = Bound(rule, self.placement, self.optimum)
         self._waking = Waking(self.placement)
+        self.shortages = Shortages()
         self._outside: list[Node] = []
         """Nodes that may hold more or fewer servers than their limits allow."""
         self._now = NO_CLOCK
@@ -50,7 +53,8 @@ class Allocator:
         self.placement.servers.append(0)
         self.optimum.placement.servers.append(0)
         self._limits.apply(self.placement.servers)
-        self._bound.add(node)
+        if node.position == 0:  # The optimum has no price for a new size.
+            self._bound.forget_slack()
 
     def servers_by_name(self) -> dict[str, int]:
         """The servers of each node that has any."""
@@ -99,12 +103,13 @@ class Allocator:
         self._start_stays(first)
         self.refresh(self._now)
 
-    def improve(self, spends: bool) -> None:
-        """Make the moves that the demand calls for.
+    def improve(self, intervals: float) -> None:
+        """Make the moves that the demand calls for. An edge gives the `intervals` since the last.
 
-        1. With `spends`, the reserve goes wherever it lowers S.
+        1. At an edge, the reserve goes wherever it lowers S.
         2. The paper's rule: while S ≥ α·S* + β, make the move that lowers S most.
         3. Nodes that still have a request and no server are woken.
+        4. At an edge, nodes that have been a little short for long get a server.
 
         Among different sizes, the first two steps only move toward the optimum, so that no server
         is started and then stopped. What they leave of the reserve is spent last.
@@ -112,7 +117,7 @@ class Allocator:
         The new servers' stays can only raise S*, so the bound still holds with them.
         """
         first, is_mixed = len(self.moves), not self._nodes.common_size
-        if spends:
+        if spends := intervals > 0:
             self.optimum.settle()
             self._spend_reserve(toward_optimum=is_mixed)
         else:
@@ -121,6 +126,8 @@ class Allocator:
             pass
         while (wake := self._waking.next_wake(self._now)) is not None:
             self._exchange(wake[0], [wake[1]], "wake")
+        if spends:
+            self._end_shortages(intervals)
         if spends and is_mixed:
             self._spend_reserve(toward_optimum=False)
         if spends or len(self.moves) > first:
@@ -146,11 +153,13 @@ class Allocator:
             "anchor": np.array(self.optimum.anchor(), np.int64),
             "requests": self.requests,
             "moves": self.counts,
+            "forgone": list(self.shortages.forgone.items()),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.start_from(self._rule, state["servers"].tolist(), state["anchor"].tolist())
         self.requests, self.counts = state["requests"], state["moves"]
+        self.shortages.forgone = dict(state["forgone"])
 
     def _is_below_optimum(self, node: Node) -> bool:
         return self.placement.servers[node.index] < self.optimum.placement.servers[node.index]
@@ -164,6 +173,13 @@ class Allocator:
             if (target := self.placement.best_use(self.placement.reserve, accept)) is None:
                 return
             self._move(None, target, "reserve")
+
+    def _end_shortages(self, intervals: float) -> None:
+        placement, optimum, shortages = self.placement, self.optimum.placement, self.shortages
+        for node in shortages.add_up(placement, optimum, intervals):
+            sources = shortages.donors_if_due(placement, optimum, node, self._bound.beta)
+            if sources is not None:
+                self._exchange(sources, [node], "shortage")
 
     def _step_for_bound(self) -> bool:
         """False if no move lowers S."""
@@ -199,9 +215,10 @@ class Allocator:
         elif over and not under and all(self._limits.is_idle(node) for node in over):
             reason = "idle"
         sources, targets = nearest_within_limits(self.placement, over, under, any(is_woken))
+        room_for = under[0] if under else None
         for source, target in _paired(sources, targets):
             giver, taker = source if source in over else None, target if target in under else None
-            self._move(source, target, self._limit_reason(giver, taker, reason))
+            self._move(source, target, self._limit_reason(giver, taker, reason), room_for)
 
     def _limit_reason(self, over: Node | None, under: Node | None, otherwise: Reason) -> Reason:
         if under is not None and self._limits.is_woken(under):
@@ -216,11 +233,17 @@ class Allocator:
 
     def _exchange(self, sources: list[Node], targets: list[Node], reason: Reason) -> None:
         for source, target in _paired(sources, targets):
-            self._move(source, target, reason)
+            self._move(source, target, reason, targets[-1] if targets else None)
 
-    def _move(self, source: Node | None, target: Node | None, reason: Reason) -> None:
+    def _move(
+        self, source: Node | None, target: Node | None, reason: Reason, room_for: Node | None = None
+    ) -> None:
+        """With no target, `room_for` is the node of another size that is to get the units."""
         placement, before = self.placement, self.placement.total()
         self.optimum.settle()
+        taker = target or room_for
+        had, has = [0 if end is None else placement.servers[end.index] for end in (source, taker)]
+        explanation = explain_move(reason, source, had, taker, has, target is not None)
         for node, step in ((source, GIVE), (target, TAKE)):
             if node is not None:
                 placement.shift(node, step)
@@ -241,6 +264,7 @@ class Allocator:
                 service_cost=before,
                 optimal_cost=self.optimum.cost,
                 threshold=self._rule.threshold(self.optimum.cost),
+                explanation=explanation,
             )
         )
 

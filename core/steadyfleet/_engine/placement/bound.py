@@ -13,7 +13,7 @@ class Bound:
 
     def __init__(self, rule: Rule, placement: Placement, optimum: Optimum) -> None:
         self._rule, self._placement, self._optimum = rule, placement, optimum
-        self._alpha, self._beta = float(rule.alpha), float(rule.beta)
+        self._alpha, self.beta = float(rule.alpha), float(rule.beta)
         self._error = 4 * ULP * (rule.servers + 64)
         """S and S* are off by less than this share of their size."""
         self._slack = 0.0
@@ -38,28 +38,24 @@ class Bound:
         if node.demand() < before:
             return True
         servers = self._placement.servers[node.index]
-        cost = node.cost(servers)
+        rise, cost = self._placement.refresh_cost(node), self._placement.cost_of(node)
         self._slack -= self._error * (cost + node.doubt())
         if servers != self._optimum.placement.servers[node.index] or (
             servers < node.high and cost - node.cost(servers + 1) > self._optimum.prices[node.group]
         ):
-            self._slack -= cost - node.cost_under(servers, before)
+            self._slack -= rise
         return self._slack <= 0
 
     def forget_slack(self) -> None:
         """Call this when the optimum changes. `is_broken` then measures the slack anew."""
         self._slack = 0.0
 
-    def add(self, node: Node) -> None:
-        """A user's own cost can charge for a node with no demand, and a new size has no price."""
-        self._slack = self._slack - node.cost(0) if node.position else 0.0
-
     def _margin(self) -> float:
-        return self._alpha * self._optimum.cost + self._beta - self._placement.total()
+        return self._alpha * self._optimum.cost + self.beta - self._placement.total()
 
     def _tolerance(self) -> float:
         placement = self._placement
-        threshold = self._alpha * (self._optimum.cost + placement.doubt()) + self._beta
+        threshold = self._alpha * (self._optimum.cost + placement.doubt()) + self.beta
         return self._error * (placement.total() + threshold)
 
     def _is_broken_exactly(self) -> bool:

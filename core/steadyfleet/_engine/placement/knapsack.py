@@ -81,7 +81,7 @@ class Knapsack:
             count = self._counts[group][row]
             chosen = self._taken[group] if count > 0 else self._given[group]
             steps += [(node, chosen.step) for node in chosen.nodes[: abs(count)]]
-            row -= count * self._sizes[group]
+            row = min(row - count * self._sizes[group], 2 * self._reach)
         return steps
 
     def least_gain(self, group: int) -> float:
@@ -118,8 +118,8 @@ class Knapsack:
         for row in range(self._first, last + 1):
             is_met, best, chosen = row >= first, before[row], 0
             for count in range(1, max(len(lost), len(gained))):
-                if count < len(lost) and first <= row + count * size <= last:
-                    saving = before[row + count * size] + lost[count]
+                if count < len(lost) and first <= row + count * size:
+                    saving = before[min(row + count * size, last)] + lost[count]
                     if saving > best or not is_met:
                         is_met, best, chosen = True, saving, -count
                 if count < len(gained) and row - count * size >= first:

@@ -74,10 +74,15 @@ class Limits:
             self._since = now
         for claim in self._claims:
             claim.wanted, claim.review_at = 0, NEVER
-            if not claim.node.kind.stay:
+            if not claim.node.stay():
                 claim.stays = ()
             self._set_standing(claim)
             self.review(claim.node, now)
+
+    def renew(self, node: Node, now: int) -> None:
+        """Call this after a node's `most` has changed."""
+        self._set_standing(self._claims[node.index])
+        self.review(node, now)
 
     def note_request(self, node: Node, time: int, now: int) -> bool:
         """True if this request may change the node's limits."""
@@ -88,9 +93,9 @@ class Limits:
         return False
 
     def start_stay(self, node: Node, servers: int, now: int) -> None:
-        if node.kind.stay and now != NO_CLOCK:
+        if node.stay() and now != NO_CLOCK:
             claim = self._claims[node.index]
-            claim.stays = (*claim.stays, (now + node.kind.stay, servers))
+            claim.stays = (*claim.stays, (now + node.stay(), servers))
             self.review(node, now)
 
     def trim_stays(self, node: Node, servers: int, now: int) -> None:
@@ -132,8 +137,10 @@ class Limits:
         while (time := self._timers.next_time()) <= now:
             claim = self._claims[self._timers.take()[0]]
             if claim.review_at == time:
-                claim.review_at = NEVER
-                self.review(claim.node, now)
+                node, claim.review_at = claim.node, NEVER
+                if node.has_work and self._timeout(node) == time:
+                    node.last_request = now  # A node is not idle while its work waits.
+                self.review(node, now)
 
     def review(self, node: Node, now: int) -> None:
         """Bring a node's stays and its timer up to date, and work out what it is entitled to."""
@@ -197,6 +204,7 @@ class Limits:
     def _set_standing(self, claim: _Claim) -> None:
         node = claim.node
         least, most = self._controls.range_of(node.name, self._rule, node.kind.max)
+        most = min(most, node.most)
         claim.most = min(most, self._pool // node.size, self._controls.held.get(node.name, most))
         claim.least = min(least, claim.most)
 

@@ -38,6 +38,15 @@ class Placement:
         self._takers[node.group].set(node.position, self._saving_of(node, TAKE, cost))
         self._givers[node.group].set(node.position, self._saving_of(node, GIVE, cost))
 
+    def refresh_cost(self, node: Node) -> float:
+        """Bring only the node's part of S up to date. Returns by how much that has risen."""
+        before = self._costs.get(node.index)
+        self._costs.set(node.index, cost := node.cost(self.servers[node.index]))
+        return cost - before
+
+    def cost_of(self, node: Node) -> float:
+        return self._costs.get(node.index)
+
     def shift(self, node: Node, by: int) -> None:
         """Change a node's servers. The reserve makes up the difference."""
         self.servers[node.index] += by

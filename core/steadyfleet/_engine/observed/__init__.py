@@ -1,0 +1,1 @@
+"""What the replicas really do, and what the fleet learns from it. Start at `observations.py`."""
