@@ -46,26 +46,19 @@ class RequestAxis {
 
 // Places are epoch milliseconds, so a clock change only changes the labels.
 class TimeAxis {
-  constructor(timeZone) {
-    this.isUtc = timeZone === "UTC";
-    this.offsets = new Intl.DateTimeFormat("en", { timeZone, timeZoneName: "longOffset" });
-  }
-
-  // Such as "-08:00".
-  offsetText(time) {
-    return this.offsets.format(time).replace("−", "-").split("GMT")[1] || "+00:00";
+  // Each of `offsets` holds from its `time` on.
+  constructor(offsets) {
+    this.offsetAt = (time) => offsets.findLast((each) => each.time <= time) ?? offsets[0];
   }
 
   offset(time) {
-    const text = this.offsetText(time);
-    const [hours, minutes, rest = 0] = text.slice(1).split(":").map(Number);
-    return (text[0] === "-" ? -1 : 1) * (hours * HOUR + minutes * MINUTE + rest * SECOND);
+    return this.offsetAt(time).offset;
   }
 
-  // Such as "2025-01-08 10:38:00", with the offset in any zone but UTC.
+  // Such as "2025-01-08 10:38:00 +01:00".
   exact(time) {
-    const local = new Date(time + this.offset(time)).toISOString().slice(0, 19).replace("T", " ");
-    return this.isUtc ? local : `${local} ${this.offsetText(time)}`;
+    const { offset, text } = this.offsetAt(time);
+    return new Date(time + offset).toISOString().slice(0, 19).replace("T", " ") + text;
   }
 
   text(time) {

@@ -4,7 +4,6 @@ import base64
 import gzip
 import hashlib
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
 from importlib.resources import files
 
 import jinja2
@@ -14,19 +13,11 @@ from markupsafe import Markup
 from steadyfleet.internal import show_duration
 from steadyfleet_pipeline.output.text import counted, figure, plain, settings_line
 from steadyfleet_pipeline.report import series, tables, verdict
+from steadyfleet_pipeline.report.clock import local_time
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.report.reproduce import CONFIG_FILE, Recipe
 
 _SCRIPTS = ("axes.js", "charts.js", "report.js")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
-def local_time(ms: int, zone: tzinfo) -> str:
-    """As the charts write it. The offset tells apart the two hours of an autumn clock change."""
-    moment = (_EPOCH + timedelta(milliseconds=ms)).astimezone(zone)
-    text = moment.isoformat(" ", "seconds")
-    offset = "" if str(zone) == "UTC" else f" {text[19:]}"
-    return text[:19].removesuffix(":00") + offset
 
 
 def _packed(value: object) -> Markup:

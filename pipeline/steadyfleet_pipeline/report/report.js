@@ -26,7 +26,7 @@ async function unpack(script) {
   const bytes = new Uint8Array(packed.length).map((_, index) => packed.charCodeAt(index));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
   const data = await new Response(stream).json();
-  const axis = data.zone ? new TimeAxis(data.zone) : new RequestAxis();
+  const axis = data.offsets ? new TimeAxis(data.offsets) : new RequestAxis();
   return { ...data, axis, zoom: new Zoom(data), moves: rowsOf(data.moves), costs: rowsOf(data.costs) };
 }
 

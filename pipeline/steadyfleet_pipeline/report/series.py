@@ -8,6 +8,7 @@ import numpy as np
 from steadyfleet.internal import ComparisonResults, Floats, Ints
 from steadyfleet_pipeline.output.records import move_record
 from steadyfleet_pipeline.output.text import explain, plain
+from steadyfleet_pipeline.report.clock import offsets
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.report.history import ChartHistory
 from steadyfleet_pipeline.report.tables import Tables, shown_policies
@@ -32,14 +33,15 @@ def chart_data(data: ReportData, tables: Tables) -> dict[str, Any]:
     first = int(drawn.min()) // step * step if len(drawn) else 0
     move_times = _move_times(history, first)
     last = max(drawn.max(initial=first), move_times.max(initial=first))
+    end = int(last) // step * step + step
     # The nodes that have a chart come first, and then those that only moves name.
     numbers = {data.names[node]: number for node, number in tables.charted.items()}
     moves = _moves(history, move_times, numbers)
     allowed = (float(rule.alpha) - 1) * optimal + float(rule.beta)
     return {
-        "zone": str(rule.zone) if history.timed else None,
+        "offsets": offsets(rule.zone, first, end) if history.timed else None,
         "first": first,
-        "end": int(last) // step * step + step,
+        "end": end,
         "scoredFrom": results.start if results else first,
         "widths": history.widths,
         "isScored": results is not None,
