@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from steadyfleet.internal import ComparisonResults, Floats, Ints
-from steadyfleet_pipeline.output.records import move_record
-from steadyfleet_pipeline.output.text import explain, plain
+from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.report.clock import offsets
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.report.history import ChartHistory
@@ -76,7 +75,7 @@ def _moves(history: ChartHistory, times: Ints, numbers: dict[str, int]) -> dict[
         "sourceReplicas": [move.source_servers for move in moves],
         "targetReplicas": [move.target_servers for move in moves],
         "reason": [move.reason for move in moves],
-        "explanation": [plain(explain(move_record(move))) for move in moves],
+        "explanation": [plain(move.explanation) for move in moves],
     }
 
 
