@@ -3,7 +3,7 @@
 from fnmatch import fnmatchcase
 from typing import Any
 
-from msgspec import Struct, convert, structs
+from msgspec import Struct, convert, field, structs
 
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.units import Units
@@ -23,6 +23,27 @@ class NodeSettings(Struct, omit_defaults=True):
     min: int = 0
     max: int | None = None
     move_time_ms: int = 0
+
+
+MAX_ANNOTATION = 4096
+
+
+class WorkloadSettings(Struct, omit_defaults=True):
+    """What a workload says of its node."""
+
+    size: int | None = None
+    """The GPUs of one replica. None where the pool does not count GPUs."""
+    annotations: dict[str, str] = {}
+    """As they were written, by the setting's name, such as `idle-after`."""
+
+
+class WorkloadsInEffect(Struct, omit_defaults=True):
+    reported: dict[str, WorkloadSettings] = {}
+    """The last report of `apply`, by node."""
+    refused: dict[str, list[str]] = {}
+    """Why parts of that report have no effect, by node."""
+    aliases: list[str] = []
+    """The aliases that only annotations give."""
 
 
 class Head(Struct, kw_only=True):
@@ -52,6 +73,7 @@ class Head(Struct, kw_only=True):
     """The move time of the nodes that have none of their own."""
     aliases: dict[str, str] = {}
     """The node that each alias stands for."""
+    workloads: WorkloadsInEffect = field(default_factory=WorkloadsInEffect)
     pool: int | None = None
     """The reported size of the pool. None while the setting `servers` holds."""
     held: dict[str, int] = {}

@@ -1,16 +1,19 @@
 """What an operator's command, or a starting worker's settings, do to one fleet."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
-from msgspec import Struct, structs
+from msgspec import Struct, field, structs
 
-from steadyfleet import Fleet, Move
+from steadyfleet import Fleet, Move, Settings
 from steadyfleet.internal import DAY, MAX_SERVERS, revised, rule_in_effect
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.records import Head
+from steadyfleet_pipeline.live.placer import workloads
+from steadyfleet_pipeline.live.placer.workloads import WorkloadLayer
+from steadyfleet_pipeline.live.records import Head, WorkloadSettings
 from steadyfleet_pipeline.live.storage.journal import Action, Command
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.settings.fleets import Costs, changed
@@ -53,6 +56,7 @@ class CommandState(Struct):
     ready_at: int = 0
     adopted: list[str] = []
     """The nodes of the last adopted placement, until the fleet resumes."""
+    workloads: WorkloadLayer = field(default_factory=WorkloadLayer)
 
     def ends_at(self, action: _Ending) -> dict[str, int]:
         return {node: timer.ends_at for node, timer in self.timers.get(action, {}).items()}
@@ -85,7 +89,7 @@ def without_aliases(fleet: Fleet, command: Command) -> Command:
 
 def execute(fleet: Fleet, state: CommandState, command: Command) -> list[Move]:
     """Carry a command out. Raises ValueError with the reason, and then changes nothing."""
-    moves = _change_fleet(fleet, command)
+    moves = _change_fleet(fleet, state, command)
     if command.action == "ready":
         state.ready, state.ready_at = command.placement, command.wall
     elif command.action in ("adopt", "resume"):
@@ -98,10 +102,12 @@ def execute(fleet: Fleet, state: CommandState, command: Command) -> list[Move]:
     return moves
 
 
-def preview(fleet: Fleet, command: Command) -> tuple[list[Move], dict[str, tuple[int, int]]]:
+def preview(
+    fleet: Fleet, state: CommandState, command: Command
+) -> tuple[list[Move], dict[str, tuple[int, int]]]:
     """The moves that a command would cause, and each changed node's servers before and after."""
     trial = copy_of(fleet)
-    moves = _change_fleet(trial, command)
+    moves = _change_fleet(trial, copy.copy(state), command)
     before, after = fleet.placement, trial.placement
     counts = {node: (before.get(node, 0), after.get(node, 0)) for node in before | after}
     return moves, {node: pair for node, pair in counts.items() if pair[0] != pair[1]}
@@ -145,7 +151,7 @@ def restore_controls(fleet: Fleet, state: CommandState, head: Head) -> None:
     state.timers["unhold"] = {node: _Timer(end, 0) for node, end in head.held_until.items()}
 
 
-def _change_fleet(fleet: Fleet, command: Command) -> list[Move]:
+def _change_fleet(fleet: Fleet, state: CommandState, command: Command) -> list[Move]:
     if not 0 <= command.duration <= MAX_DURATION_DAYS * DAY:
         raise ValueError(f"a pin or a hold can be timed for at most {MAX_DURATION_DAYS} days.")
     if not 0 <= command.wall <= _MAX_WALL:
@@ -185,18 +191,38 @@ def _change_fleet(fleet: Fleet, command: Command) -> list[Move]:
         case "set":
             # Only the costs that the fleet already uses are allowed. Otherwise the result would
             # depend on which worker processes the command.
-            settings = changed(fleet.settings, command.changes)
-            return fleet.configure(settings, command.reset_demand)
+            state.workloads.check_not_annotated(command.changes)
+            own = changed(state.workloads.own_settings(fleet), command.changes)
+            return _configure(fleet, state, own, None, command.reset_demand)
+        case "workloads":
+            own = state.workloads.own_settings(fleet)
+            return _configure(fleet, state, own, command.workloads, False)
         case "ready":
             return []
 
 
 def update_settings(
-    fleet: Fleet, before: SettingsDict, now: SettingsDict, costs: Costs, reset: bool
+    fleet: Fleet,
+    state: CommandState,
+    before: SettingsDict,
+    now: SettingsDict,
+    costs: Costs,
+    reset: bool,
 ) -> list[Move]:
     """Apply the differences between two start-up settings, and keep other changes by `ctl`."""
-    given = _overlaid(fleet.settings.to_dict(), before, now)
-    return fleet.configure(revised(given, costs), reset)
+    given = _overlaid(state.workloads.own_settings(fleet).to_dict(), before, now)
+    return _configure(fleet, state, revised(given, costs), None, reset)
+
+
+def _configure(
+    fleet: Fleet,
+    state: CommandState,
+    own: Settings,
+    reported: dict[str, WorkloadSettings] | None,
+    reset: bool,
+) -> list[Move]:
+    moves, state.workloads = workloads.configure(fleet, state.workloads, own, reported, reset)
+    return moves
 
 
 def copy_of(fleet: Fleet) -> Fleet:

@@ -47,6 +47,7 @@ def head_of(
         ],
         move_time_ms=rule.default.move_time_ms,
         aliases=rule.aliases,
+        workloads=origin.commands.workloads.published,
         pool=reported_pool(fleet),
         held=controls["held"],
         held_until=origin.commands.ends_at("unhold"),

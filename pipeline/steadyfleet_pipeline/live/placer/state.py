@@ -4,6 +4,7 @@ Deciding, recovering and auditing all call `PartitionState.process`.
 """
 
 import contextlib
+import copy
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -266,10 +267,10 @@ class PartitionState:
             elif entry.fleet not in self.fleets:
                 raise ValueError(f"there is no fleet {entry.fleet!r}.")
             else:
-                fleet = self.fleets[entry.fleet]
+                fleet, state = self.fleets[entry.fleet], self.origins[entry.fleet].commands
                 command = commands.without_aliases(fleet, entry)
                 if command.dry_run:
-                    previewed, reply.changed = commands.preview(fleet, command)
+                    previewed, reply.changed = commands.preview(fleet, state, command)
                 else:
                     self._command(command)
         except ValueError as error:
@@ -300,9 +301,11 @@ class PartitionState:
             before = self.origins[name].started_with or self.templates.get(group, {})
             if before == wanted[name]:
                 return []
-            fleet = commands.copy_of(self.fleets[name]) if trial else self.fleets[name]
+            fleet, state = self.fleets[name], self.origins[name].commands
+            if trial:
+                fleet, state = commands.copy_of(fleet), copy.copy(state)
             moves = commands.update_settings(
-                fleet, before, wanted[name], self._costs, update.reset_demand
+                fleet, state, before, wanted[name], self._costs, update.reset_demand
             )
             self.changes.configured.update(() if trial else [name])
             return moves

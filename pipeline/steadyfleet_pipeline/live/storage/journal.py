@@ -8,6 +8,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.records import WorkloadSettings
 from steadyfleet_pipeline.live.storage import migrations
 from steadyfleet_pipeline.reading.batch import Batch
 
@@ -19,7 +20,7 @@ _PREFIX = _MAGIC + bytes([VERSION])
 
 Action = Literal[
     "pause", "resume", "drain", "undrain", "pin", "unpin", "hold", "unhold", "forget",
-    "resize", "pool", "ready", "adopt", "restrict", "set",
+    "resize", "pool", "ready", "adopt", "restrict", "set", "workloads",
 ]  # fmt: skip
 
 
@@ -190,6 +191,8 @@ class Command(Struct, tag="command", kw_only=True, omit_defaults=True):
     placement: dict[str, int] | None = None
     names: list[str] | None = None
     changes: dict[str, str] = {}
+    workloads: dict[str, WorkloadSettings] = {}
+    """All of the fleet's workloads, by node. They replace those of the last report."""
     reset_demand: bool = False
     duration: int = 0
     """A pin or a hold ends after this many milliseconds of wall time. 0 means never."""
