@@ -12,7 +12,7 @@ from support.litellm import HANDLER, KEY, LiteLLM, ask, config_for
 from support.replicas import ANSWER_WORD, Model, Replicas
 
 TOKEN = "a-token"
-UNDER_WAY = ("arrived", "held", "first_token")
+STATES = {"held", "waiting", "running", "unstreamed"}
 LIMITER = """
 from fastapi import HTTPException
 import litellm
@@ -60,11 +60,11 @@ def gateway(replicas, server, tmp_path_factory):
 
 @pytest.fixture
 def collect(server, gateway):
-    server.records = []
+    server.records, server.observations = [], []
     yield server
     server.options.hold_time, server.options.hold_requests = None, 1000
     make_cold(server, gateway)
-    assert not any(word in json.dumps(server.records).encode() for word in CONTENT)
+    assert not any(word in json.dumps(vars(server), default=repr).encode() for word in CONTENT)
 
 
 def make_cold(collect, gateway, *models):
@@ -77,7 +77,7 @@ def make_cold(collect, gateway, *models):
 
 
 def ends(collect):
-    return [record for record in collect.records if record["outcome"] not in UNDER_WAY]
+    return [record for record in collect.records if record["outcome"] != "held"]
 
 
 def life(collect, requests=1):
@@ -90,19 +90,31 @@ def held(collect):
     return sum(record["outcome"] == "held" for record in collect.records)
 
 
-def test_a_stream_reports_its_arrival_and_first_token_before_it_ends(gateway, collect):
+def wait_for_open(collect, model, **counts):
+    def last():
+        reports = [each for each in collect.observations if each["observed"] == model]
+        return reports and {key: reports[-1][key] for key in reports[-1].keys() & STATES}
+
+    wait_until(lambda: last() == counts, f"{model} to have {counts}")
+
+
+def test_open_requests_are_reported_and_so_are_idle_models(gateway, collect, replicas, monkeypatch):
+    monkeypatch.setattr(replicas.models["slow"], "prompt_token_seconds", 0.6)
     before = time.time() * 1000
     with ThreadPoolExecutor() as pool:
         stream = {"stream": True, "stream_options": {"include_usage": True}}
         reply = pool.submit(gateway.complete, "slow", prompt=7, output=9, **stream)
-        wait_until(lambda: len(collect.records) >= 2, "two events")
-        assert not reply.done()
+        pool.submit(gateway.complete, "slow", prompt=7, output=9)
+        wait_for_open(collect, "slow", waiting=1, unstreamed=1)
+        wait_for_open(collect, "slow", running=1, unstreamed=1)
         assert reply.result().body.count(ANSWER_WORD.encode()) == 9
-    assert life(collect) == ["arrived", "first_token", "served"]
-    arrival, first, end = collect.records
-    assert {each["id"] for each in collect.records} == {reply.result().headers["x-litellm-call-id"]}
-    assert before <= arrival["arrived"] == end["arrived"] <= first["first_token"]
-    assert first["first_token"] == end["first_token"] <= end["ended"] - 3000
+    wait_for_open(collect, "slow")
+    wait_for_open(collect, "down")
+    assert len({each["gateway"] for each in collect.observations}) == 1
+    assert life(collect, 2) == ["served", "served"]
+    (end,) = (each for each in collect.records if "first_token" in each)
+    assert end["id"] == reply.result().headers["x-litellm-call-id"]
+    assert before <= end["arrived"] <= end["first_token"] - 4000 <= end["ended"] - 7000
     assert (end["model"], end["backend"]) == ("slow", "acme/slow-8b")
     assert (end["prompt_tokens"], end["output_tokens"]) == (7, 9)
 
@@ -120,12 +132,12 @@ def test_retries_end_once(gateway, collect, replicas):
     before = replicas.models["down"].dropped
     assert gateway.complete("down", num_retries=1).status == 500
     assert replicas.models["down"].dropped >= before + 2
-    assert life(collect) == ["arrived", "failed"]
+    assert life(collect) == ["failed"]
 
 
 def test_a_fallback_names_both_models(gateway, collect):
     assert gateway.complete("primary").status == 200
-    assert life(collect) == ["arrived", "served"]
+    assert life(collect) == ["served"]
     assert (ends(collect)[0]["model"], ends(collect)[0]["answered_by"]) == ("primary", "chat")
 
 
@@ -164,6 +176,7 @@ def test_a_request_waits_until_its_model_is_ready_and_others_do_not(gateway, col
         waiting = pool.submit(gateway.complete, "chat")
         wait_until(lambda: held(collect), "the request to be held")
         assert gateway.complete("slow", output=2).status == 200
+        wait_for_open(collect, "chat", held=1)
         assert not waiting.done()
         collect.cold_models = set()
         assert waiting.result().status == 200
@@ -227,7 +240,7 @@ def test_events_are_sent_again_until_kafka_confirms_them(gateway, collect):
     collect.confirms = False
     try:
         assert gateway.complete("chat").status == 200
-        wait_until(lambda: len(collect.records) >= 3, "a batch to come again")
+        wait_until(lambda: len(collect.records) >= 2, "a batch to come again")
     finally:
         collect.confirms = True
     life(collect)

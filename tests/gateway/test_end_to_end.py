@@ -141,7 +141,7 @@ def read_committed_if_ours(broker, topic):
 
 def check_counts(up, broker, collect_url, sent):
     def served():
-        return Counter(r["id"] for r in read_json(broker, REQUESTS) if r["outcome"] == "served")
+        return Counter(r["id"] for r in read_json(broker, REQUESTS) if r.get("outcome") == "served")
 
     def all_arrived():
         """The last request has come from the callback and from `generic_api`."""
@@ -150,7 +150,7 @@ def check_counts(up, broker, collect_url, sent):
 
     wait_until(all_arrived, "every request's events", pause=2)
     assert served().keys() == set(sent)
-    held = {r["model"] for r in read_json(broker, REQUESTS) if r["outcome"] == "held"}
+    held = {r["model"] for r in read_json(broker, REQUESTS) if r.get("outcome") == "held"}
     assert held == {"rare", "late"}
     # Once the fleet has counted this last record, it has counted all before it.
     assert ask(f"{collect_url}/v1/events", {"node": "the-last", "weight": 9}).status == 200

@@ -60,3 +60,21 @@ def test_a_replica_that_is_about_to_stop_is_not_relied_on_unless_it_stays():
     assert cold(head(**unplaced)) == ["assistant", "chat"]
     later = NOW + STOPPING_SECONDS
     assert cold(head(**unplaced), head(later, **unplaced), now=later) == []
+
+
+def test_ready_counts_are_recorded_at_each_change_and_now_and_then_also_in_a_dry_run():
+    readiness = Readiness()
+
+    def records(at, ready=None, lag=0):
+        if ready:
+            readiness.update(head(at, ready=ready, restricted=None), at)
+        found = readiness.ready_records(at, time := (at - lag) * 1000)
+        assert all(each.time == time for each in found)
+        return {each.observed: each.ready for each in found}
+
+    assert records(NOW, {"chat": 1, "rare": 0}, lag=3) == {"chat": 1, "rare": 0}
+    assert records(NOW + 5, {"chat": 1, "rare": 0}) == {}
+    assert records(NOW + 10, {"chat": 2, "rare": 0}) == {"chat": 2}
+    assert records(NOW + 20, lag=3600) == {}
+    assert records(NOW + 20) == {"chat": 2, "rare": 0}
+    assert records(NOW + 40) == {}

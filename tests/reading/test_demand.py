@@ -33,7 +33,7 @@ def admitted(batches, book=None):
     book, counted = book or Ledger(), []
     for batch in batches:
         book.note_left_out(batch)
-        counted.append(book.admit(batch))
+        counted.append(book.review(batch).requests())
     result = result_of(counted)
     assert not result.rejected, result.report
     return list(zip(result.nodes, result.weights, strict=True)), book.left_out
@@ -121,8 +121,8 @@ def test_a_client_cannot_hide_its_requests_by_a_tag_or_a_fixed_id():
 def test_every_report_of_one_request_counts_once():
     first = served(0, "chat")
     stories = {
-        "held": [own_event(1, "a", "held"), own_event(1, "a", "first_token"), served(1, "a")],
-        "both": [own_event(2, "b", "arrived"), served(2, "b"), litellm_event(2, "b")],
+        "held": [own_event(1, "a", "held"), served(1, "a")],
+        "both": [served(2, "b"), litellm_event(2, "b")],
         "retry": [litellm_event(3, "c", error="full"), litellm_event(3, "c")],
         "fallback": [litellm_event(4, "d", error="no replica"), litellm_event(4, "chat")],
         "folded": [litellm_event(5, "chat", asked="e"), litellm_event(5, "e", error="timeout")],
@@ -135,7 +135,7 @@ def test_every_report_of_one_request_counts_once():
 
 
 def test_a_held_request_counts_on_arrival_and_a_served_one_at_its_end():
-    events = [own_event(1, "a", "held"), own_event(2, "b", "arrived"), litellm_event(2, "b")]
+    events = [own_event(1, "a", "held"), litellm_event(2, "b")]
     assert decode(events).times == [START * 1000, START * 1000 + 4250]
     flags = {"duration_field": "endTime - startTime", "allow_negative": True}
     assert decode(events, **flags).requests == [("b", START * 1000 + 250, 1, 4000)]
@@ -355,7 +355,7 @@ def test_neither_batching_nor_a_snapshot_nor_the_fast_path_changes_a_count(flags
         decoder, book, batches = RecordDecoder(Rules.of(**flags)), Ledger(), []
         for at in range(0, len(records), size):
             book.note_left_out(batch := decoder.decode(records[at : at + size]))
-            batches.append(book.admit(batch))
+            batches.append(book.review(batch).requests())
             book = msgspec.msgpack.decode(msgspec.msgpack.encode(book), type=Ledger)
         return result_of(batches).facts, book
 

@@ -114,15 +114,19 @@ class CollectInMemory(contextlib.AbstractContextManager):
         self.options = CollectOptions()
         self.options.collect_token, self.options.hold_time = token, None
         self.options.hold_requests = 1000
-        self.records, self.cold_models = [], set()
+        self.records, self.observations, self.cold_models = [], [], set()
         self.is_connected = self.confirms = True
         self._port = free_port()
         self.url = f"http://{HOST}:{self._port}"
 
     async def write(self, records):
-        self.records += [json.loads(value) for _, value in records]
+        for record in (json.loads(value) for _, value in records):
+            (self.observations if "observed" in record else self.records).append(record)
         if not self.confirms:
             raise NotWritten
+
+    def ready_records(self, *_):
+        return []
 
     def cold(self, _):
         return sorted(self.cold_models)

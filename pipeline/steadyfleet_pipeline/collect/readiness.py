@@ -1,4 +1,4 @@
-"""Which models have no ready replica, as the fleets' head records say."""
+"""Each model's ready replicas, and so which have none, as the fleets' head records say."""
 
 import asyncio
 import contextlib
@@ -19,6 +19,8 @@ from steadyfleet_pipeline.live.records import Head
 from steadyfleet_pipeline.live.storage.documents import ChunkAssembler
 from steadyfleet_pipeline.live.storage.topics import Topics
 from steadyfleet_pipeline.output import logs
+from steadyfleet_pipeline.reading.gateway import VERSION
+from steadyfleet_pipeline.reading.observation import ObservationRecord
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,9 @@ REPORT_SECONDS = 15
 """`apply` reports every 5 s. An older report means that `apply` or `run` has stopped working."""
 STOPPING_SECONDS = 10
 """How long a ready replica that the placement has taken away is expected to stop at any moment."""
+RECORD_SECONDS = 20
+"""How often a count of ready replicas that has not changed is written to the topic again."""
+MAX_LAG_SECONDS = 300
 RETRY_SECONDS = 1
 REFUSED_RETRY_SECONDS = 60
 
@@ -37,8 +42,13 @@ class Readiness:
         self._heads: dict[str, Head] = {}
         self._unplaced_at: dict[str, dict[str, float]] = {}
         """By fleet: since when each node with a ready replica has been placed at 0."""
+        self._reports: dict[str, Head] = {}
+        """Unlike `_heads`, these include dry runs."""
+        self._recorded: dict[str, int] = {}
+        self._recorded_at = self._checked_at = 0.0
 
     def update(self, head: Head, now: float) -> None:
+        self._reports[head.fleet] = head
         before = self._unplaced_at.pop(head.fleet, {})
         self._heads.pop(head.fleet, None)
         if head.ready and head.restricted is not None:  # `apply --release` lifts the restriction.
@@ -63,6 +73,24 @@ class Readiness:
             for names, nodes in ((served, ready), (cold, waking)):
                 names |= nodes | {alias for alias, node in head.aliases.items() if node in nodes}
         return sorted(cold - served)
+
+    def ready_records(self, now: float, time: int) -> list[ObservationRecord]:
+        """The ready counts to write beside the events of this time, so that `replay` knows them.
+
+        A live fleet has them from the journal. They take the events' time to move no clock.
+        """
+        if abs(now - time / 1000) > MAX_LAG_SECONDS or abs(now - self._checked_at) < 1:
+            return []
+        self._checked_at = now
+        if abs(now - self._recorded_at) >= RECORD_SECONDS:
+            self._recorded, self._recorded_at = {}, now
+        recent = (h for h in self._reports.values() if now - h.ready_at / 1000 <= REPORT_SECONDS)
+        ready = {node: count for head in recent for node, count in (head.ready or {}).items()}
+        new, self._recorded = sorted(ready.items() - self._recorded.items()), ready
+        return [
+            ObservationRecord(version=VERSION, observed=node, time=time, ready=count)
+            for node, count in new
+        ]
 
     async def follow(self, connection: Connection, topics: Topics) -> None:
         """Read every fleet's heads, for ever. No failure here keeps events from being taken."""

@@ -17,6 +17,8 @@ from steadyfleet_pipeline.collect.bodies import READ_SECONDS, BodyReader
 from steadyfleet_pipeline.collect.readiness import Readiness
 from steadyfleet_pipeline.collect.sink import NotWritten, Sink
 from steadyfleet_pipeline.output.http import PROMETHEUS
+from steadyfleet_pipeline.reading.gateway import RequestEvent
+from steadyfleet_pipeline.reading.observation import OwnRecord
 from steadyfleet_pipeline.reading.records.posted import Posted, posted_events, posted_telemetry
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.settings.collect_options import DEFAULT_HOLD_MS, CollectOptions
@@ -84,8 +86,10 @@ class Server:
         self._batches += 1
         try:
             events, rejected = await self._read(request, signal)
+            newest = max(map(_time_of, events), default=0)
             await self._sink.write(
-                (event.id.encode() or None, msgspec.json.encode(event)) for event in events
+                (_key_of(each).encode() or None, msgspec.json.encode(each))
+                for each in (*events, *self._readiness.ready_records(time.time(), newest))
             )
         except Unusable as error:
             return self._refuse(request, 413 if error.reason == "too_large" else 400, error.detail)
@@ -112,7 +116,8 @@ class Server:
 
     def _confirm(self, request: web.Request, signal: str, posted: Posted) -> web.Response:
         events, rejected = posted
-        for outcome, count in collections.Counter(event.outcome for event in events).items():
+        outcomes = (getattr(each, "outcome", "observation") for each in events)
+        for outcome, count in collections.Counter(outcomes).items():
             self._events.labels(outcome).inc(count)
         for reason, count in rejected.items():
             self._rejected.labels(reason).inc(count)
@@ -170,3 +175,12 @@ class Server:
     async def _metrics(self, _: web.Request) -> web.Response:
         page = generate_latest(self._registry)
         return web.Response(body=page, headers={"Content-Type": PROMETHEUS})
+
+
+def _key_of(record: OwnRecord) -> str:
+    """One request's events, and one node's observations, keep their order on the topic."""
+    return record.id if isinstance(record, RequestEvent) else record.observed
+
+
+def _time_of(record: OwnRecord) -> int:
+    return (record.ended or 0) if isinstance(record, RequestEvent) else record.time

@@ -18,9 +18,11 @@ import http.client
 import json
 import logging
 import os
+import sys
 import threading
 import time
-from collections import deque
+import uuid
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlsplit
@@ -46,6 +48,10 @@ RETRY_AFTER_SECONDS = 15
 LOG_WAIT_SECONDS = 5
 """A request that LiteLLM has not logged this long after its end was given up by its client."""
 WARN_SECONDS = 60
+BUSY_SECONDS, IDLE_SECONDS = 2, 6
+"""How often the open requests are reported: of the models that have some, and of all."""
+PROMPT_SECONDS = 1
+"""A stream counts as waiting once it has had no first token for this long."""
 
 MODEL_CALLS = frozenset(
     prefix + name
@@ -163,29 +169,34 @@ class OpenRequest:
     def __init__(self, data: dict[str, Any]) -> None:
         self.id, self.model = str(data["litellm_call_id"]), data["model"][:MAX_NAME]
         self.arrived = time.time()
-        self.first_token: float | None = None
+        self.is_held = False
         self.done_at: float | None = None
         self.task = asyncio.current_task()
         self._logged: Any = data.get("litellm_logging_obj")
         self._is_stream = bool(data.get("stream"))
 
-    def progress(self, outcome: str) -> Event:
+    def held(self) -> Event:
+        arrived = int(self.arrived * 1000)
         return {
             "steadyfleet": 1,
             "id": self.id,
-            "outcome": outcome,
+            "outcome": "held",
             "model": self.model,
-            "arrived": int(self.arrived * 1000),
-            "first_token": self.first_token and int(self.first_token * 1000),
+            "arrived": arrived,
         }
 
-    def notice_first_token(self) -> bool:
-        """True, once, when LiteLLM has noted the first chunk. A hook would run for every chunk."""
+    def state(self, now: float) -> str:
+        if self.is_held:
+            return "held"
+        if not self._is_stream:
+            return "unstreamed"
+        has_begun = self._first_token() or now - self.arrived <= PROMPT_SECONDS
+        return "running" if has_begun else "waiting"
+
+    def _first_token(self) -> float | None:
+        """LiteLLM notes the first chunk's time. A hook of ours would run for every chunk."""
         at = getattr(self._logged, "completion_start_time", None)
-        if at is None or self.first_token or not self._is_stream:
-            return False
-        self.first_token = at.timestamp()
-        return True
+        return at and at.timestamp()
 
     def success(self, payload: dict[str, Any]) -> Event:
         return _without_content(payload) | self._as_asked()
@@ -210,8 +221,9 @@ class OpenRequest:
 
     def _failure(self, at: float | None, details: Event) -> Event:
         times = {"startTime": self.arrived, "endTime": at}
+        stream = {"stream": self._is_stream, "completionStartTime": self._first_token()}
         failure = {"status": "failure", "model_group": self.model, "error_information": details}
-        return times | failure | self._as_asked()
+        return times | stream | failure | self._as_asked()
 
     def _as_asked(self) -> Event:
         """What the client asked for and when, whatever holds, retries and fallbacks followed."""
@@ -229,6 +241,9 @@ class Steadyfleet(CustomLogger):  # type: ignore[misc]
         self._outbox, self._cold = Outbox(), ColdModels()
         self._open: dict[str, OpenRequest] = {}
         self._held = 0
+        self._name = uuid.uuid4().hex[:12]
+        self._busy: set[str] = set()
+        self._busy_at = self._idle_at = 0.0
         for work, trouble in (
             (self._report, "events are kept for later"),
             (self._cold.refresh, "no request is held"),
@@ -247,21 +262,19 @@ class Steadyfleet(CustomLogger):  # type: ignore[misc]
         self._open[request.id] = request
         if request.model in self._cold:
             await self._hold(request, data)
-        else:
-            self._outbox.add(request.progress("arrived"))
 
     async def _hold(self, request: OpenRequest, data: dict[str, Any]) -> None:
         """Also a request that finds no place to wait is reported as held, to wake its model."""
-        self._outbox.add(request.progress("held"))
+        self._outbox.add(request.held())
         self._outbox.is_urgent.set()
         has_place = self._held < self._cold.hold_requests
         deadline = time.monotonic() + self._cold.hold_seconds
-        self._held += 1
+        self._held, request.is_held = self._held + 1, True
         try:
             while has_place and request.model in self._cold and time.monotonic() < deadline:
                 await asyncio.sleep(RELEASE_SECONDS)
         finally:
-            self._held -= 1
+            self._held, request.is_held = self._held - 1, False
         if request.model in self._cold and not _has_fallback(data):
             why = "none became ready in time" if has_place else "too many requests wait for one"
             raise HTTPException(
@@ -292,14 +305,38 @@ class Steadyfleet(CustomLogger):  # type: ignore[misc]
         self._outbox.is_urgent.wait(SEND_SECONDS)
         self._outbox.is_urgent.clear()
         for request in list(self._open.values()):
-            if request.notice_first_token():
-                self._outbox.add(request.progress("first_token"))
             if request.task and request.task.done():
                 request.done_at = request.done_at or time.time()
                 is_overdue = time.time() - request.done_at > LOG_WAIT_SECONDS
                 if is_overdue and self._open.pop(request.id, None) is not None:
                     self._outbox.add(request.unlogged_end())
         self._outbox.send()
+        # While `collect` is away this is not reached, so old reports push no event out.
+        if time.monotonic() >= self._busy_at:
+            self._report_open()
+            self._outbox.send()
+
+    def _report_open(self) -> None:
+        """These reports also tell an idle gateway from a silent one, whose requests have ended."""
+        now, models = time.time(), _configured_models()
+        states: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for request in list(self._open.values()):
+            # A request for no such model, whose name may be any text, ends at once.
+            is_real = request.model in models or now - request.arrived > PROMPT_SECONDS
+            if is_real and not request.done_at:
+                states[request.model][request.state(now)] += 1
+        names, self._busy = self._busy | states.keys(), set(states)
+        self._busy_at = time.monotonic() + BUSY_SECONDS
+        if time.monotonic() >= self._idle_at:
+            names, self._idle_at = names | models, time.monotonic() + IDLE_SECONDS
+        head = {"steadyfleet": 1, "gateway": self._name, "time": int(now * 1000)}
+        for name in sorted(names):
+            self._outbox.add({**head, "observed": name, **states[name]})
+
+
+def _configured_models() -> set[str]:
+    router = getattr(sys.modules.get("litellm.proxy.proxy_server"), "llm_router", None)
+    return set(getattr(router, "model_names", ()))
 
 
 def _is_request(data: dict[str, Any]) -> bool:

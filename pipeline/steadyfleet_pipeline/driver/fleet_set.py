@@ -9,13 +9,14 @@ import numpy as np
 
 from steadyfleet import NO_TIME, Fleet, Move, SettingsError, Summary
 from steadyfleet.internal import rule_of
-from steadyfleet_pipeline.driver.ledger import Ledger
+from steadyfleet_pipeline.driver.ledger import Ledger, Review
+from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.driver.totals import WeightTotals
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.output.records import summary_record
 from steadyfleet_pipeline.output.text import plain
 from steadyfleet_pipeline.output.units import Units, units_of
-from steadyfleet_pipeline.reading.batch import Batch, Rejection
+from steadyfleet_pipeline.reading.batch import Batch, NodeObservation, Rejection
 
 _NEGATIVE = (
     "a negative weight ends a request, which only a fleet with --demand inflight can count."
@@ -39,26 +40,33 @@ class FleetSet:
         self.rejected: dict[str, Counter[str]] = {}
         self.weights: dict[str, WeightTotals] = {}
         self.ledgers: dict[str, Ledger] = {}
+        self.mergers: dict[str, ObservationMerger] = {}
 
     def add(self, fleet: Fleet) -> None:
         self.fleets[fleet.name] = fleet
         self.rejected[fleet.name], self.weights[fleet.name] = Counter(), WeightTotals()
-        self.ledgers[fleet.name] = Ledger()
+        self.ledgers[fleet.name], self.mergers[fleet.name] = Ledger(), ObservationMerger()
 
     def feed(self, batch: Batch) -> list[FeedResult]:
         """Feed each fleet its rows of a batch that the `Router` has labelled."""
         results = []
         for name, rows in self.split(batch):
-            fleet = self.fleets[name]
             try:
-                moves = fleet.feed(rows.nodes, rows.weights, rows.times, rows.durations, rows.names)
+                moves = feed(self.fleets[name], rows)
             except SettingsError as error:  # A user's own cost can fail at any demand.
                 raise Failure(plain(f"fleet {name!r}: {error}")) from None
             results.append(FeedResult(name, rows, moves))
         return results
 
+    def advance(self, name: str, time: int) -> tuple[list[Move], bool]:
+        """Let a fleet's time pass with no row. Returns its moves, and whether it was observed."""
+        fleet = self.fleets[name]
+        found = self.mergers[name].advance(time, rule_of(fleet.settings))
+        moves = [move for each in found for move in observe(fleet, each)]
+        return moves + fleet.advance(time), bool(found)
+
     def split(self, batch: Batch) -> Iterator[tuple[str, Batch]]:
-        """Each fleet's usable rows, in order. Rows of fleets outside this set are left out."""
+        """Each fleet's requests and observations. Rows of fleets outside this set are left out."""
         for name, rows in _by_fleet(batch):
             if name not in self.fleets:
                 continue
@@ -69,8 +77,10 @@ class FleetSet:
                 rows = rows.take(rows.weights >= 0)
                 rows.rejections = [Rejection("negative_weight", at, _NEGATIVE) for at in origins]
                 self.rejected[name]["negative_weight"] += len(origins)
-            if not rule.row_span_ms:  # A sum is no single request.
-                rows = self.ledgers[name].admit(rows)
+            # A sum is no single request.
+            review = Review.unchecked(rows) if rule.row_span_ms else self.ledgers[name].review(rows)
+            rows = review.requests()
+            rows.observations = self.mergers[name].add(review, rule, self.rejected[name])
             if rows.times is None and rule.needs_time:
                 rows = replace(rows, times=np.full(len(rows), NO_TIME))
             self.weights[name].add(rows, rule)
@@ -83,6 +93,38 @@ class FleetSet:
         units = units_of(summary, rule_of(fleet.settings), weights.weighted, weight_field)
         left_out = self.ledgers[name].left_out
         return summary, summary_record(summary, self.rejected[name], weights.zero, left_out), units
+
+
+def feed(fleet: Fleet, rows: Batch) -> list[Move]:
+    """Give a fleet the requests and the observations of a batch from `FleetSet.split`."""
+    moves = []
+    for step in rows.steps():
+        if isinstance(step, Batch):
+            moves += fleet.feed(step.nodes, step.weights, step.times, step.durations, step.names)
+        else:
+            moves += observe(fleet, step)
+    return moves
+
+
+def observe(fleet: Fleet, observation: NodeObservation) -> list[Move]:
+    """A model that the fleet does not know becomes a node once it has traffic."""
+    _, node, time, ready, waiting, running, served, finished, failed, slow = observation
+    if node not in fleet._engine.nodes.by_name:
+        if not (waiting or running or served or finished or failed):
+            return []
+        if fleet._engine.make_room(1):
+            fleet._engine.add([node])
+    return fleet.observe(
+        node,
+        time,
+        ready=ready,
+        waiting=waiting,
+        running=running,
+        served=served,
+        finished=finished,
+        failed=failed,
+        slow=slow,
+    )
 
 
 def with_aliases_resolved(batch: Batch, aliases: Mapping[str, str]) -> Batch:

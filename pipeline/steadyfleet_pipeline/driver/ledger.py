@@ -5,12 +5,13 @@ two exporters, and in a batch that is sent again. The first report that is deman
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from msgspec import Struct, field
+from numpy.typing import NDArray
 
-from steadyfleet_pipeline.reading.batch import ANSWER_BITS, ESTIMATED, SERVED, Batch
+from steadyfleet_pipeline.reading.batch import ANSWER_BITS, ESTIMATED, OBSERVED, SERVED, Batch
 
 REPEAT = "repeat"
 GENERATION_IDS = 100_000
@@ -42,6 +43,30 @@ class RecentIds(Struct):
         return self.old.get(key) if found is None else found
 
 
+@dataclass(frozen=True, slots=True)
+class Review:
+    """A batch with its final weights, and what each row adds to the rows before it."""
+
+    batch: Batch
+    is_new: NDArray[np.bool_] | None = None
+    """The rows that are new requests. None if all are."""
+    is_news: NDArray[np.bool_] | None = None
+    """The events that are a new answer, or are about a request that has no answer yet."""
+
+    @classmethod
+    def unchecked(cls, batch: Batch) -> "Review":
+        """For rows of which each is new, unless it is an observation."""
+        found = batch.is_observation()
+        return cls(batch, None if found is None else ~found)
+
+    def requests(self) -> Batch:
+        batch = self.batch
+        if self.is_new is not None:
+            batch = batch.take(self.is_new).with_report_of(batch)
+        # A model that only stood in for another, or was only observed, is not to become a node.
+        return batch if batch.ids is None and self.is_new is None else batch.compact()
+
+
 class Ledger(Struct):
     """One fleet's memory of its latest requests. It is stored in snapshots.
 
@@ -70,41 +95,37 @@ class Ledger(Struct):
         for reason, _, id_ in batch.left_out:
             self.leave_out(reason, [id_])
 
-    def admit(self, batch: Batch) -> Batch:
-        """The rows that are new requests, each with its final weight."""
-        if batch.outcomes is None:
-            return batch
-        is_bare = batch.ids is None and batch.weights is None and not self.usual
-        if is_bare and (batch.outcomes & ESTIMATED).all():
-            return batch  # A log with no weights, in which there is nothing to learn.
+    def review(self, batch: Batch) -> Review:
+        if batch.outcomes is None or np.isin(batch.outcomes, (0, OBSERVED)).all():
+            return Review.unchecked(batch)
+        is_bare = batch.ids is None and batch.weights is None and batch.details is None
+        if is_bare and not self.usual and (batch.outcomes & ESTIMATED).all():
+            return Review(batch)  # A log with no weights, in which there is nothing to learn.
         weights = np.ones(len(batch)) if batch.weights is None else batch.weights.copy()
         nothing = [0] * len(batch)
         ids = nothing if batch.ids is None else batch.ids.tolist()
         times = nothing if batch.times is None or batch.ids is None else batch.times.tolist()
         rows = zip(batch.nodes.tolist(), batch.outcomes.tolist(), weights.tolist(), strict=True)
-        repeats = []
+        new, news = batch.outcomes != OBSERVED, np.ones(len(batch), np.bool_)
         for row, (node, outcome, weight) in enumerate(rows):
-            is_new = is_new_answer = True
+            is_news = True
             if ids[row]:
                 is_served = outcome & ~ESTIMATED == SERVED
-                is_new, is_new_answer = self._look_up(ids[row], is_served, times[row])
-            if not is_new:
-                repeats.append(row)
-            elif outcome & ESTIMATED and self.usual:
+                is_new, is_news = self._look_up(ids[row], is_served, times[row])
+                if not is_new:
+                    self._count(REPEAT)
+                    new[row], news[row] = False, is_news
+            if outcome & ESTIMATED and self.usual:
                 weights[row] = self.usual.get(batch.names[node], self.usual[_FLEET])[1]
-            if outcome == SERVED and is_new_answer and weight > 0:
+            if outcome == SERVED and is_news and weight > 0:
                 self._learn(_FLEET, weight)
                 self._learn(batch.names[node], weight)
         if batch.weights is not None or (weights != 1).any():
             batch = replace(batch, weights=weights)
-        if repeats:
-            self._count(REPEAT, len(repeats))
-            batch = batch.take(np.delete(np.arange(len(batch)), repeats)).with_report_of(batch)
-        # A model that only stood in for another is not to become a node.
-        return batch if batch.ids is None else batch.compact()
+        return Review(batch, None if new.all() else new, news)
 
     def _look_up(self, id_: int, is_served: bool, time: int) -> tuple[bool, bool]:
-        """Remember an event. Returns whether its request is new, and whether its answer is.
+        """Remember an event. Returns whether its request is new, and whether the event is news.
 
         A client may choose its id. So a second answer with other token counts is another request.
         """
@@ -114,7 +135,7 @@ class Ledger(Struct):
             is_new = self.unanswered.get(request, time) is None
             if is_served or is_new:
                 (self.answered if is_served else self.unanswered).new[request] = answer
-            return is_new, is_served
+            return is_new, True
         if not (answer and first_answer) or answer == first_answer:
             return False, False
         is_new = self.answered.get(id_, time) is None
@@ -128,5 +149,5 @@ class Ledger(Struct):
         elif len(self.usual) <= MAX_NODES:
             self.usual[name] = 1, weight
 
-    def _count(self, reason: str, count: int = 1) -> None:
-        self.left_out[reason] = self.left_out.get(reason, 0) + count
+    def _count(self, reason: str) -> None:
+        self.left_out[reason] = self.left_out.get(reason, 0) + 1

@@ -81,7 +81,7 @@ def survey_topic(draft: Draft, url: str) -> Traffic:
 
     has_cached = _choose(draft, take_sample(), take_sample, has_record_times=True)
     rules = _rules(draft)
-    batches = [RecordDecoder(rules, topic).decode(part) for part in partitions]
+    batches = [RecordDecoder(rules, topic).decode(part).requests() for part in partitions]
     lags = np.concatenate(list(map(_lags, partitions, batches)))
     # A rate is right only for the time that the sample covers in every partition.
     starts = [
@@ -143,8 +143,11 @@ def _measure(draft: Draft, batches: Iterable[Batch], name: str, unit: str) -> Tr
     for batch in batches:
         rejections.add(batch)
         ledger.note_left_out(batch)
-        traffic.add(batch if span else ledger.admit(with_aliases_resolved(batch, aliases)))
-        has_outcomes |= batch.outcomes is not None
+        rows = batch.requests()
+        traffic.add(
+            rows if span else ledger.review(with_aliases_resolved(rows, aliases)).requests()
+        )
+        has_outcomes |= rows.outcomes is not None and bool(rows.outcomes.any())
     rejections.require_usable(name)
     draft.notes[:0] = rejections.lines()
     traffic.describe(draft)

@@ -1,23 +1,73 @@
 """What every reader produces: requests in columns, and the records that were rejected."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
 
-SERVED, FAILED, CANCELLED, HELD = 1, 2, 3, 4
-"""The values of `Batch.outcomes`, which are stored in the journal. 0 means unknown."""
+SERVED, FAILED, CANCELLED, HELD, OBSERVED = 1, 2, 3, 4, 5
+"""The values of `Batch.outcomes`, which are stored in the journal. 0 means unknown. A row that is
+OBSERVED is no request but an observation record, which `FleetSet` takes out."""
 ESTIMATED = 0x80
 """Added to an outcome where the request's work is unknown. Its weight is then a guess, which the
 fleet replaces by that of the node's usual request."""
 ANSWER_BITS = 16
 """The low bits of an id in `Batch.ids` are a digest of the tokens served, or 0."""
+
+
+class Timing(Struct, tag=0, array_like=True, omit_defaults=True, frozen=True, gc=False):
+    """How a gateway's request went. Times are milliseconds from its arrival."""
+
+    age: int
+    first_token: int | None = None
+    output: int = 0
+    """Tokens."""
+    answered_by: str = ""
+
+
+class Counts(Struct, tag=1, array_like=True, omit_defaults=True, frozen=True, gc=False):
+    """The amounts of an `ObservationRecord`."""
+
+    source: int
+    """A digest of the record's own name for the node, and of its gateway."""
+    is_gateway: bool
+    ready: float | None = None
+    waiting: float | None = None
+    running: float | None = None
+    served: float | None = None
+    finished: float | None = None
+    failed: float | None = None
+    slow: float | None = None
+    held: float = 0
+    unstreamed: float = 0
+
+    @property
+    def has_load(self) -> bool:
+        """True unless it has only the ready replicas, or only a gateway's open requests."""
+        load = self.waiting, self.running, self.served, self.finished, self.failed
+        return not self.is_gateway and load.count(None) < len(load)
+
+
+class NodeObservation(NamedTuple):
+    """The arguments of `Fleet.observe`, which is called before the request in this row."""
+
+    row: int
+    node: str
+    time: int
+    ready: int
+    waiting: int
+    running: int
+    served: float
+    finished: int
+    failed: int
+    slow: int
 
 
 class LeftOut(NamedTuple):
@@ -83,6 +133,10 @@ class Batch:
     ids: NDArray[np.int64] | None = None
     """A digest of each request's id, with 0 in a row that has none. Only beside `outcomes`."""
     left_out: list[LeftOut] = field(default_factory=list)
+    details: NDArray[np.object_] | None = None
+    """Each row's `Timing`, `Counts` or None. Only beside `outcomes`."""
+    observations: Sequence[NodeObservation] = ()
+    """Only in the batches that a `FleetSet` gives out, whose rows are all requests."""
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -100,7 +154,31 @@ class Batch:
             None if self.fleets is None else self.fleets[rows],
             outcomes=None if self.outcomes is None else self.outcomes[rows],
             ids=None if self.ids is None else self.ids[rows],
+            details=None if self.details is None else self.details[rows],
         )
+
+    def is_observation(self) -> NDArray[np.bool_] | None:
+        """Which rows are observation records, or None if none is."""
+        if self.details is None or self.outcomes is None:
+            return None
+        found: NDArray[np.bool_] = self.outcomes == OBSERVED
+        return found if found.any() else None
+
+    def requests(self) -> "Batch":
+        """The same batch without its observation records."""
+        found = self.is_observation()
+        return self if found is None else self.take(~found).compact().with_report_of(self)
+
+    def steps(self) -> Iterator["Batch | NodeObservation"]:
+        """The runs of requests, and the observations between them."""
+        start = 0
+        for observation in self.observations:
+            if start < observation.row:
+                yield self.take(slice(start, observation.row))
+                start = observation.row
+            yield observation
+        if start < len(self):
+            yield self.take(slice(start, None))
 
     @property
     def has_report(self) -> bool:
@@ -147,6 +225,7 @@ def concat(batches: Sequence[Batch]) -> Batch:
             _joined([part.durations for part in parts], sizes, -1),
             outcomes=_joined([part.outcomes for part in parts], sizes, np.uint8(0)),
             ids=_joined([part.ids for part in parts], sizes, 0),
+            details=_joined([part.details for part in parts], sizes, None),
         )
         labels = [(part.fleet_names, part.fleets) for part in parts if part.fleets is not None]
         if labels:
@@ -182,7 +261,7 @@ def _merged(
 
 
 def _joined(
-    columns: Sequence[NDArray[Any] | None], sizes: Sequence[int], absent: float | np.uint8
+    columns: Sequence[NDArray[Any] | None], sizes: Sequence[int], absent: float | np.uint8 | None
 ) -> NDArray[Any] | None:
     if all(column is None for column in columns):
         return None

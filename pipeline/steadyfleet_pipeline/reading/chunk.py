@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -17,6 +17,7 @@ from steadyfleet_pipeline.reading.batch import LeftOut, Note, Rejection
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.missing import missing_message
+from steadyfleet_pipeline.reading.observation import ObservationRecord
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.iso import MIN_ROWS, iso_column
 from steadyfleet_pipeline.reading.values.names import FILTERED
@@ -107,7 +108,7 @@ WholeRecord = tuple[bytes, bytes | None, Sequence[tuple[str, bytes | None]]]
 IGNORED = Unusable("", "")
 """Marks a line that is not a record, such as an empty line. It is not counted."""
 EVENTS = "\0event"
-"""The name of the column that holds each row's `RequestEvent`, or None. No field has this name."""
+"""The name of the column that holds each row's `OwnRecord`, or None. No field has this name."""
 
 
 def values_of(column: Column) -> Sequence[Any]:
@@ -146,8 +147,13 @@ class Chunk:
 
     def events(self) -> dict[int, RequestEvent]:
         """The rows that are a gateway's events."""
-        items = values_of(self.columns[EVENTS]) if EVENTS in self.columns else ()
-        return {row: event for row, event in enumerate(items) if event}
+        return {row: one for row, one in self._records() if type(one) is RequestEvent}
+
+    def observations(self) -> dict[int, ObservationRecord]:
+        return {row: one for row, one in self._records() if type(one) is ObservationRecord}
+
+    def _records(self) -> Iterable[tuple[int, Any]]:
+        return enumerate(values_of(self.columns[EVENTS]) if EVENTS in self.columns else ())
 
     def fields_of(self, row: int) -> Mapping[str, object]:
         return self.found.get(row, self.header)
@@ -157,12 +163,16 @@ Mask = NDArray[np.bool_]
 
 
 class RowErrors:
-    """Tracks a chunk's conversion: the rows that are still good, and each other's first error."""
+    """Tracks a chunk's conversion: the rows that are still good, and each other's first error.
+
+    The rules for requests do not apply to observations, so those are not among the good rows.
+    """
 
     def __init__(self, chunk: Chunk, show_content: bool) -> None:
         self.chunk, self._show_content = chunk, show_content
         self.left_out: list[LeftOut] = []
-        self.problems = dict(chunk.unreadable)
+        self.observations = chunk.observations()
+        self.problems = dict.fromkeys(self.observations, IGNORED) | chunk.unreadable
         self.good = np.ones(len(chunk), np.bool_)
         self.good[list(self.problems)] = False
         self.notes = list(chunk.notes)

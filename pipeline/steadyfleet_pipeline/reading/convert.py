@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME, llm_work
 from steadyfleet.internal import MAX_DURATION_MS, MAX_WEIGHT
-from steadyfleet_pipeline.reading.batch import ESTIMATED, SERVED, Batch
+from steadyfleet_pipeline.reading.batch import ESTIMATED, OBSERVED, SERVED, Batch, concat
 from steadyfleet_pipeline.reading.chunk import (
     Chunk,
     Column,
@@ -20,7 +21,7 @@ from steadyfleet_pipeline.reading.chunk import (
     ValueColumn,
     values_of,
 )
-from steadyfleet_pipeline.reading.demand import Outcomes, keep_demand
+from steadyfleet_pipeline.reading.demand import Outcomes, keep_demand, timings
 from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.rejections import Unusable, described, quoted
@@ -64,6 +65,9 @@ class Converter:
         self._nodes = NameReader(
             "bad_node", rules.node_pattern, rules.only_nodes, rules.ignore_nodes, rules.aliases
         )
+        self._observed = NameReader(
+            "bad_node", None, rules.only_nodes, rules.ignore_nodes, rules.aliases
+        )
         self._fleets = NameReader("bad_fleet")
 
     def convert(self, chunk: Chunk) -> Batch:
@@ -78,14 +82,47 @@ class Converter:
         batch.times = self.times(errors)
         batch.weights = self.weights(errors, outcomes)
         if ids is not None or rules.weight or rules.work:
-            batch.outcomes, batch.ids = outcomes, ids
+            batch.outcomes, batch.ids, batch.details = outcomes, ids, timings(errors)
         batch.durations = self.durations(errors)
         if errors.problems:
             batch = batch.take(errors.good).compact()
             batch.rejections = errors.rejections()
             batch.skipped, batch.left_out = errors.skipped(), errors.left_out
         batch.notes = errors.notes
+        if not errors.observations:
+            return batch
+        whole = concat([batch, self._observations(errors)])
+        whole.rejections.sort(key=lambda one: one.origin)
+        return whole.take(whole.origins.argsort(kind="stable")).with_report_of(whole)
+
+    def _observations(self, of_requests: RowErrors) -> Batch:
+        """The chunk's observation records. Only the rules for names and fleets apply to them."""
+        rules, whole = self.rules, of_requests.chunk
+        rows, records = list(of_requests.observations), list(of_requests.observations.values())
+        chunk = Chunk(whole.origins[rows])
+        errors = RowErrors(chunk, rules.show_content)
+        names = ValueColumn([self._matched(record.observed) for record in records])
+        batch = Batch(*self._read_names(names, self._observed, errors), chunk.origins)
+        errors.reject(batch.nodes < 0, lambda _: Unusable("bad_node", "the name is blank."))
+        if rules.fleet:
+            labels = values_of(_column(whole, rules.fleet))
+            chunk.columns[rules.fleet.name] = ValueColumn([labels[row] for row in rows])
+            batch.fleet_names, batch.fleets = self._names(
+                rules.fleet, self._fleets, "fleet", errors
+            )
+        if rules.time:
+            batch.times = np.array([record.time for record in records], np.int64)
+        batch.outcomes = np.full(len(rows), OBSERVED, np.uint8)
+        batch.details = np.fromiter((record.counts() for record in records), object)
+        batch = batch.take(errors.good).compact()
+        batch.rejections = errors.rejections()
         return batch
+
+    def _matched(self, name: str) -> str:
+        """An observation may give the node's name either as requests do, or as it results."""
+        with suppress(Unusable):
+            return self._nodes.extracted(name)
+        return name
 
     def filter(self, errors: RowErrors) -> None:
         for test in self.rules.filters:
@@ -103,6 +140,9 @@ class Converter:
             own = [_time_of(event, bool(self.rules.duration)) for event in events.values()]
             times, rows = times.copy(), list(events)
             times[rows] = np.where(times[rows] == NO_TIME, own, times[rows])
+        if observed := errors.observations:
+            times = times.copy()
+            times[list(observed)] = [record.time for record in observed.values()]
         absent = times == NO_TIME
         if not absent.any():
             return times
@@ -301,6 +341,13 @@ class Converter:
             for row, event in events.items():
                 items[row] = event.model if items[row] in (None, "") else items[row]
             column = ValueColumn(items)
+        names, codes = self._read_names(column, reader, errors)
+        errors.reject_missing(codes == NameReader.ABSENT, field, f"missing_{what}")
+        return names, codes
+
+    def _read_names(
+        self, column: Column, reader: NameReader, errors: RowErrors
+    ) -> tuple[list[str], NDArray[np.int32]]:
         if errors.left_out:  # Their names may be junk, of which nothing is to be remembered.
             values, of_good = column.distinct(np.flatnonzero(errors.good))
             values, codes = values or [None], np.zeros(len(errors.chunk), np.int32)
@@ -313,7 +360,6 @@ class Converter:
         result = renumbered[codes]
         if refused:
             errors.reject(result == NameReader.REFUSED, lambda row: refused[codes[row]])
-        errors.reject_missing(result == NameReader.ABSENT, field, f"missing_{what}")
         return names, result
 
     def _times(

@@ -3,33 +3,35 @@
 import hashlib
 import math
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from steadyfleet_pipeline.reading.batch import ANSWER_BITS, CANCELLED, FAILED, HELD, SERVED, LeftOut
+from steadyfleet_pipeline.reading.batch import (
+    ANSWER_BITS,
+    CANCELLED,
+    FAILED,
+    HELD,
+    SERVED,
+    LeftOut,
+    Timing,
+)
 from steadyfleet_pipeline.reading.chunk import IGNORED, RowErrors
 from steadyfleet_pipeline.reading.fields import Names
-from steadyfleet_pipeline.reading.gateway import (
-    REASONS,
-    Progress,
-    RequestEvent,
-    outcome_of_status,
-)
+from steadyfleet_pipeline.reading.gateway import REASONS, RequestEvent, outcome_of_status
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.reading.values.numbers import plain_number
 from steadyfleet_pipeline.reading.values.text import as_text, is_blank
 
 Outcomes = NDArray[np.uint8]
 
-_UNDER_WAY, _FIRST_REASON = 5, 6
+_UNDER_WAY, _FIRST_REASON = 16, 17
 _CODES: dict[str, int] = {
     "served": SERVED,
     "failed": FAILED,
     "cancelled": CANCELLED,
     "held": HELD,
-    **dict.fromkeys(get_args(Progress), _UNDER_WAY),
     **{reason: code for code, reason in enumerate(REASONS, _FIRST_REASON)},
 }
 _PROBE_PATHS = (
@@ -61,6 +63,17 @@ def keep_demand(
     errors.left_out += map(LeftOut, reasons, chunk.origins[rows].tolist(), ids[rows].tolist())
     errors.reject(codes >= _UNDER_WAY, lambda _: IGNORED)
     return codes if codes.any() else None, ids if ids.any() else None
+
+
+def timings(errors: RowErrors) -> NDArray[np.object_] | None:
+    """A batch's `details`: the `Timing` of each event that has both an arrival and an end."""
+    details = None
+    for row, event in errors.chunk.events().items():
+        if event.arrived and event.ended and (age := event.ended - event.arrived) >= 0:
+            first_token = event.first_token and min(max(event.first_token - event.arrived, 0), age)
+            details = np.full(len(errors.chunk), None) if details is None else details
+            details[row] = Timing(age, first_token, event.output_tokens or 0, event.answered_by)
+    return details
 
 
 def _by_status(errors: RowErrors, rules: Rules) -> Outcomes:

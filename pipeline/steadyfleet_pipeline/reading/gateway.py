@@ -9,7 +9,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC
-from typing import Annotated, Any, Literal, TypedDict, get_args
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -25,8 +25,6 @@ MAX_ID = 128
 """A longer id is replaced by its digest."""
 MAX_TOKENS = 10**9
 
-Progress = Literal["arrived", "first_token"]
-"""The request is under way, and will count when it ends."""
 Demand = Literal["held", "served", "failed", "cancelled"]
 """The request waits for a replica, was answered, failed for want of replicas, or was given up."""
 Reason = Literal[
@@ -40,7 +38,7 @@ Reason = Literal[
     "not_inference",
 ]
 """Why an event is no demand for a replica."""
-Outcome = Literal[Progress, Demand, Reason]
+Outcome = Literal[Demand, Reason]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
 _Time = Annotated[int, Meta(ge=SMALL_TIMES_MS, lt=LATEST_MS)]
@@ -48,7 +46,7 @@ _Tokens = Annotated[int, Meta(ge=0, le=MAX_TOKENS)]
 
 
 class RequestEvent(Struct, kw_only=True, omit_defaults=True, gc=False):
-    """One step in the life of one client request. Its JSON is the record that `collect` writes."""
+    """The hold or the end of one client request. Its JSON is the record that `collect` writes."""
 
     version: int = msgspec.field(name="steadyfleet")
     id: str = ""
@@ -80,10 +78,8 @@ _LITELLM_KEYS = (
     *("completion_tokens", "request_tags", "metadata", "error_information"),
     *("asked", "arrivalTime"),  # Our callback adds these, from before any hold, retry or fallback.
 )
-KEYS = (*RequestEvent.__struct_encode_fields__, *_LITELLM_KEYS)
+EVENT_KEYS = (*RequestEvent.__struct_encode_fields__, *_LITELLM_KEYS)
 """All that `event_of` reads of our own record and of a LiteLLM event."""
-Fields: Any = TypedDict("Fields", dict.fromkeys(KEYS, Any), total=False)  # type: ignore[misc]
-"""Decoding JSON into this type skips every other key, and so the prompt and the answer."""
 
 GEN_AI_MODELS = ("litellm.model_group", "gen_ai.request.model", "gen_ai.response.model")
 MARKS = ("steadyfleet", "model_group", *GEN_AI_MODELS[1:])
@@ -214,16 +210,17 @@ def _litellm(document: Mapping[str, Any]) -> RequestEvent:
         answered_by=group if outcome == "served" else "",
         backend=without_provider(model) if address else "",
         endpoint=endpoint_of(address),
-        arrived=_time(_first(document, "arrivalTime", "startTime")),
-        ended=_time(document.get("endTime")),
+        arrived=time_of(_first(document, "arrivalTime", "startTime")),
+        ended=time_of(document.get("endTime")),
     )
     if outcome == "served":
         event.prompt_tokens = _count(document.get("prompt_tokens"))
         event.output_tokens = _count(document.get("completion_tokens"))
         details = _object(usage.get("prompt_tokens_details"))
         event.cached_tokens = _count(details.get("cached_tokens"))
-        if document.get("stream") is True:  # Otherwise LiteLLM gives the end as the first token.
-            event.first_token = _time(document.get("completionStartTime"))
+    # Unless it streams, LiteLLM gives the end as the first token.
+    if outcome in ("served", "cancelled") and document.get("stream") is True:
+        event.first_token = time_of(document.get("completionStartTime"))
     return event
 
 
@@ -250,13 +247,16 @@ def _litellm_failure(details: Mapping[str, Any], is_routed: bool) -> Outcome:
 
 def _telemetry(document: Mapping[str, Any]) -> RequestEvent:
     """A span or a log record, with the attributes of the GenAI conventions or of LiteLLM."""
-    start, end = _time(document.get("startTimeUnixNano")), _time(document.get("endTimeUnixNano"))
+    start, end = (
+        time_of(document.get("startTimeUnixNano")),
+        time_of(document.get("endTimeUnixNano")),
+    )
     event = RequestEvent(
         version=VERSION,
         outcome="not_inference",
         model=_text(_first(document, *GEN_AI_MODELS)),
         arrived=start,
-        ended=end or _time(document.get("time")),
+        ended=end or time_of(document.get("time")),
         prompt_tokens=_usage(document, "input_tokens", "prompt_tokens"),
         output_tokens=_usage(document, "output_tokens", "completion_tokens"),
         cached_tokens=_usage(document, "cache_read.input_tokens", "cache_read_input_tokens"),
@@ -340,7 +340,7 @@ def _count(value: Any) -> int | None:
     return None
 
 
-def _time(value: object) -> int | None:
+def time_of(value: object) -> int | None:
     """LiteLLM's spend logs write UTC with no zone."""
     with suppress(Unusable):
         if type(value) is float and SMALL_TIMES_MS <= value * 1000 < LATEST_MS:

@@ -76,7 +76,9 @@ class Router:
         labelled = replace(batch, fleet_names=names, fleets=fleets)
         if None not in owners:
             return labelled
-        lost = np.flatnonzero(fleets < 0)
+        lost = np.flatnonzero(fleets < 0).tolist()
+        if (details := batch.details) is not None:  # A gateway reports its vendors' models too.
+            lost = [row for row in lost if getattr(details[row], "has_load", True)]
         unknown = [self._unknown_fleet(labels[codes[row]], batch.origins[row]) for row in lost]
         kept = labelled.take(fleets >= 0).with_report_of(batch)
         kept.rejections = sorted(batch.rejections + unknown, key=lambda one: one.origin)

@@ -52,8 +52,9 @@ def sample_records(records: Sequence[Any], rules: Rules, limit: int = 1000) -> S
 def _filled(sample: Sample, chunks: Iterable[Chunk], rules: Rules, limit: int) -> Sample:
     unpacker = Unpacker(rules, ())
     for chunk in chunks:
+        passed_over = chunk.unreadable.keys() | chunk.observations().keys()
         for row, (value, _, _) in enumerate(chunk.whole_records):
-            if len(sample.events) < limit and row not in chunk.unreadable:
+            if len(sample.events) < limit and row not in passed_over:
                 try:
                     scopes = reversed(search_scopes(document_of(value)))
                 except Unusable as error:

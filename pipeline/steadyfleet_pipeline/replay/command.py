@@ -68,13 +68,14 @@ class _Replay:
         for result in fleet_set.feed(batch):
             recording.add_rejections(result.rows)
             self._keep(result.fleet, result.moves)
-            for observer in self.observers[result.fleet] if len(result.rows) else ():
-                observer.observe(result.rows, result.moves)
+            if len(result.rows) or result.rows.observations:
+                for observer in self.observers[result.fleet]:
+                    observer.observe(result.rows, result.moves)
 
     def has_counted(self, name: str) -> bool:
         fleet_set = self.fleet_set
         unused = fleet_set.rejected[name] or fleet_set.ledgers[name].left_out
-        return bool(fleet_set.fleets[name].requests or unused)
+        return bool(fleet_set.fleets[name].requests or fleet_set.mergers[name].nodes or unused)
 
     def finish(self, name: str, weight_field: str) -> tuple[dict[str, Any], str]:
         """A fleet's result, as a JSON object and as text."""

@@ -11,7 +11,14 @@ class FleetNameOptions(Group, title="fleet"):
 
 RULE = (
     Option("servers", "K", "how many servers the pool has (required)", whole_number),
-    Option("capacity", "RATE", "what one server handles, such as 4/1s or 3000/1m"),
+    Option("capacity", "RATE", "what one server handles: auto, or a rate such as 4/1s or 3000/1m"),
+    Option("first-token-target", "TIME", "a request whose first token takes longer is slow"),
+    Option("token-target", "TIME", "a request whose later tokens each take longer is slow"),
+    Option(
+        "learn",
+        "WHAT",
+        "what observations may change: all, capacity, move-time or none (default: all)",
+    ),
     Option("alpha", "A", "a server moves when S reaches A·S* + B (default: 1 with a rate, or 1.1)"),
     Option("beta", "B", "see --alpha (default: capacity·min(K/100, √K/16) with a rate, or 1)"),
     Option("epsilon", "E", "choose alpha and beta so that moves <= E·S* + O(k log k)"),
@@ -68,6 +75,9 @@ class FleetOptions(FleetNameOptions, title="fleet", untyped=RULE):
 
 _ALSO_FOR_A_NODE = (
     "capacity",
+    "first-token-target",
+    "token-target",
+    "learn",
     "cost",
     "utilization",
     "move-time",

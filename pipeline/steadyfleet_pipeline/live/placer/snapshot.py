@@ -10,6 +10,7 @@ from msgspec import Struct, convert, field, to_builtins
 
 from steadyfleet import Fleet, SettingsError, SnapshotError
 from steadyfleet_pipeline.driver.ledger import Ledger
+from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.driver.totals import WeightTotals
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.event_time.merge import MergeQueue
@@ -30,6 +31,7 @@ class _SavedFleet(FleetOrigin):
     rejected: dict[str, int] = field(default_factory=dict)
     weights: WeightTotals = field(default_factory=WeightTotals)
     ledger: Ledger = field(default_factory=Ledger)
+    merger: ObservationMerger = field(default_factory=ObservationMerger)
 
 
 class _SavedInput(Struct):
@@ -61,6 +63,7 @@ def save(state: PartitionState) -> bytes:
                 rejected=rejected[name],
                 weights=weights[name],
                 ledger=state.fleet_set.ledgers[name],
+                merger=state.fleet_set.mergers[name],
             ),
             fleet.settings.to_dict(),
             bytes(cramjam.zstd.compress(fleet.snapshot(), level=1)),
@@ -85,6 +88,7 @@ def load(data: bytes, costs: Costs) -> PartitionState:
             state.fleet_set.rejected[name] = Counter(about.rejected)
             state.fleet_set.weights[name] = about.weights
             state.fleet_set.ledgers[name] = about.ledger
+            state.fleet_set.mergers[name] = about.merger
             state.origins[name] = FleetOrigin(
                 about.input_group, about.started_with, about.restricted, about.commands
             )

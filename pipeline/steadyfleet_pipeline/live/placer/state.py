@@ -15,6 +15,7 @@ import numpy as np
 from steadyfleet import Fleet, Move, Settings
 from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
+from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.event_time.outliers import JUMP_MS
 from steadyfleet_pipeline.event_time.watermarks import Watermarks
 from steadyfleet_pipeline.live.placer import commands
@@ -56,7 +57,7 @@ class Changes:
     configured: set[str] = field(default_factory=set)
     """Fleets that are new, or whose settings or controls have changed."""
     counted: set[str] = field(default_factory=set)
-    """Fleets that have counted a request or a rejection."""
+    """Fleets that have counted a request, an observation or a rejection."""
     ticked: set[str] = field(default_factory=set)
     """Fleets whose demand, queues or limits a tick has changed."""
     rewound: dict[str, int] = field(default_factory=dict)
@@ -159,11 +160,11 @@ class PartitionState:
                 self.fleet_set.ledgers[name].leave_out(reason, ids)
         batch = batch if start < entry.end else empty()
         batch = self._with_fleets(entry, batch.take(slice(batch.origins.searchsorted(start), None)))
-        row_span = 0
-        for index, name in enumerate(batch.fleet_names):
-            if name in self.fleets and batch.times is not None and self._rule(name).row_span_ms:
+        row_span, sums = 0, batch.requests()
+        for index, name in enumerate(sums.fleet_names):
+            if name in self.fleets and sums.times is not None and self._rule(name).row_span_ms:
                 span = self._rule(name).row_span_ms
-                watermarks.note_sums(name, batch.times[batch.fleets == index], entry.wall, span)
+                watermarks.note_sums(name, sums.times[sums.fleets == index], entry.wall, span)
                 row_span = max(row_span, span)
         watermarks.add_live(entry.source, batch, entry.watermark, entry.wall, row_span)
         self._release(group, entry.wall)
@@ -202,9 +203,12 @@ class PartitionState:
         if ticks := watermarks.ticks(entry.wall, spans):
             self._feed()
         for name, tick in ticks.items():
-            if next_change(fleet := self.fleets[name]) <= tick:
+            if next_change(self.fleets[name]) <= tick:
                 self.changes.ticked.add(name)
-            self.changes.moves += fleet.advance(tick)
+            moves, was_observed = self.fleet_set.advance(name, tick)
+            self.changes.moves += moves
+            if was_observed:
+                self.changes.counted.add(name)
         self._run_timers(entry.wall)
 
     def _rewind(self, group: str, wall: int) -> None:
@@ -216,6 +220,8 @@ class PartitionState:
         for source in self.deduplicators[group].sources.values():
             source.admitted_at, source.gap_since = 0, None
         for name, _ in self._fed_by(group):
+            if self.fleet_set.mergers[name].clock - wall > JUMP_MS:
+                self.fleet_set.mergers[name] = ObservationMerger()
             if (ahead := (clock_of(self.fleets[name]) or wall) - wall) > JUMP_MS:
                 rewind(self.fleets[name])
                 self.changes.rewound[name] = ahead
@@ -287,6 +293,8 @@ class PartitionState:
         self.changes.moves += commands.execute(fleet, origin.commands, command)
         if command.action == "restrict":
             origin.restricted = None if command.names is None else sorted(set(command.names))
+        elif command.action == "ready":
+            self.fleet_set.mergers[command.fleet].report_ready(command.placement or {})
         self.changes.configured.add(command.fleet)
 
     def _update_settings(self, update: SettingsUpdate) -> None:

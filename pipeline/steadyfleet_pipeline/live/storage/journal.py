@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.live.records import WorkloadSettings
 from steadyfleet_pipeline.live.storage import migrations
-from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.batch import Batch, Counts, Timing
 
 VERSION = 2
 MAX_BYTES = 900_000
@@ -59,7 +59,7 @@ class IntColumn(Struct, array_like=True):
 
 
 class RequestColumns(Struct, omit_defaults=True):
-    """Requests in columns, each with its fleet."""
+    """Requests and observation records in columns, each with its fleet."""
 
     count: int
     names: list[str]
@@ -72,6 +72,7 @@ class RequestColumns(Struct, omit_defaults=True):
     durations: IntColumn | None = None
     outcomes: bytes | None = None
     ids: bytes | None = None
+    details: list[Timing | Counts | None] | None = None
 
     @classmethod
     def of(cls, batch: Batch) -> "RequestColumns":
@@ -88,6 +89,7 @@ class RequestColumns(Struct, omit_defaults=True):
             None if batch.durations is None else IntColumn.of(batch.durations),
             None if batch.outcomes is None else batch.outcomes.astype(np.uint8).tobytes(),
             None if batch.ids is None else batch.ids.astype("<i8").tobytes(),
+            None if batch.details is None else batch.details.tolist(),
         )
 
     def batch(self) -> Batch:
@@ -121,6 +123,7 @@ class RequestColumns(Struct, omit_defaults=True):
             if self.outcomes is None
             else np.frombuffer(self.outcomes, np.uint8, count),
             ids=None if self.ids is None else np.frombuffer(self.ids, "<i8", count),
+            details=None if self.details is None else np.fromiter(self.details, object, count),
         )
 
 

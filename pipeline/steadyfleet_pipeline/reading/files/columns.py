@@ -9,7 +9,7 @@ import msgspec
 from steadyfleet_pipeline.reading.chunk import EVENTS, Column, ValueColumn, WholeRecord, values_of
 from steadyfleet_pipeline.reading.fields import flattened, key_paths, lookup, matches
 from steadyfleet_pipeline.reading.files.input_file import InputFile
-from steadyfleet_pipeline.reading.gateway import KEYS, MARKS, RequestEvent, event_of
+from steadyfleet_pipeline.reading.gateway import EVENT_KEYS, MARKS, RequestEvent, event_of
 from steadyfleet_pipeline.reading.missing import UNKNOWN, may_be_a_record, missing_message
 from steadyfleet_pipeline.reading.records.events import Unpacker
 from steadyfleet_pipeline.reading.rejections import Unusable, quoted
@@ -50,7 +50,7 @@ class Columns:
         self.nested: set[str] = set()
         """The fields that are inside a cell, which may be a struct, or JSON or a log's line."""
         is_gateway = {"model_group", "startTime"} <= {*names} or not {*MARKS[2:]}.isdisjoint(names)
-        self.of_events = [at for at, name in enumerate(names) if name in KEYS or "." in name]
+        self.of_events = [at for at, name in enumerate(names) if name in EVENT_KEYS or "." in name]
         """The columns that make up a gateway's event, if the rows are such events."""
         self.of_events *= is_gateway
         self._find_known_fields()

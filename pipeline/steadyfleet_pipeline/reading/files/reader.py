@@ -72,12 +72,13 @@ def _read_checked(
     tally, out_of_order = Rejections(), _OutOfOrderCounter()
     unseen = [field for field in rules.fields if field.named]
     example: Mapping[str, object] = {}
-    ambiguous = None
+    ambiguous, observations = None, 0
     for chunk, batch in _convert_in_order(recording.chunks, converter, convert):
         if not tally.accepted:
             _refuse_ambiguous_seconds(source, batch)
         tally.add(batch, source.name)
         out_of_order.add(batch)
+        observations += len(chunk.observations())
         seen = {*chunk.columns} - {EVENTS}
         seen |= {rules.node.name} if EVENTS in chunk.columns and rules.node_is_model else set()
         unseen = [one for one in unseen if not seen & {one.name, one.part_of}]
@@ -97,11 +98,11 @@ def _read_checked(
         raise source.failure(ambiguous.detail, ambiguous.origin)
     if tally.total and not tally.passed_over:
         tally.require_usable(source.name)
-    if unseen and (records or tally.passed_over):
+    if unseen and records + tally.passed_over > observations:
         raise source.failure(missing_message(unseen[0], example, rules.show_content))
     last = empty()
     last.notes = source.notes + out_of_order.notes()
-    if not records and not tally.passed_over:
+    if not (records or tally.passed_over or observations):
         last.notes.append(Note("it has no records."))
     yield last
 

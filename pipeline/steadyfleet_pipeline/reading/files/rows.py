@@ -66,13 +66,17 @@ def read_rows(
 def _spilled(converter: Converter, chunk: Chunk, spill: SpillFile) -> Batch:
     timing, weighing, unsent = (RowErrors(chunk, converter.rules.show_content) for _ in range(3))
     times = converter.times(timing)
-    times = np.full(len(chunk), NO_TIME) if times is None else np.where(timing.good, times, NO_TIME)
+    observed = list(unsent.observations)
+    usable = timing.good.copy()
+    usable[observed] = True
+    times = np.full(len(chunk), NO_TIME) if times is None else np.where(usable, times, NO_TIME)
     converter.weights(weighing)
     converter.durations(weighing)
     converter.filter(unsent)
     for row, problem in (timing.problems | weighing.problems).items():
         if problem.reason in AMBIGUOUS_REASONS and unsent.good[row]:
             unsent.problems[row], unsent.good[row] = problem, False
+    unsent.good[observed] = True
     rows = np.flatnonzero(unsent.good)
     whole_records = [chunk.whole_records[row] for row in rows.tolist()]
     if chunk.record_times is not None or converter.hints.has_observations():

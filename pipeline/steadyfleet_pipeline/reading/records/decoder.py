@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from steadyfleet_pipeline.reading.batch import Batch, Rejection, empty
@@ -12,7 +13,7 @@ from steadyfleet_pipeline.reading.records.extractor import FieldExtractor
 from steadyfleet_pipeline.reading.rules import Rules
 
 MAX_NAME_BYTES = 200_000
-"""For one record's distinct names, and its ids at 8 bytes each. So it fits a journal entry."""
+"""For one record's distinct names, ids and details, so that it fits a journal entry."""
 
 
 class RecordDecoder:
@@ -43,16 +44,20 @@ def _within_name_limit(batch: Batch) -> Batch:
     columns = [(batch.names, batch.nodes)]
     columns += [] if batch.fleets is None else [(batch.fleet_names, batch.fleets)]
     sizes = [np.array([len(name.encode()) + 3 for name in names]) for names, _ in columns]
-    id_bytes = 0 if batch.ids is None else 8
-    if sum(each.sum() for each in sizes) + id_bytes * len(batch) <= MAX_NAME_BYTES:
+    row_bytes = np.full(len(batch), 0 if batch.ids is None else 8)
+    if batch.details is not None:
+        row_bytes += [len(msgspec.msgpack.encode(each)) for each in batch.details]
+    if sum(each.sum() for each in sizes) + row_bytes.sum() <= MAX_NAME_BYTES:
         return batch
     _, records = np.unique(batch.origins, return_inverse=True)
-    totals = np.bincount(records) * float(id_bytes)
+    totals = np.bincount(records, row_bytes).astype(np.float64)
     for size, (_, codes) in zip(sizes, columns, strict=True):
         pairs = np.unique(records * len(size) + codes)
         totals += np.bincount(pairs // len(size), size[pairs % len(size)])
     over = totals[records] > MAX_NAME_BYTES
-    detail = f"the record's names and ids take over {MAX_NAME_BYTES:,} bytes. Send smaller batches."
+    detail = (
+        f"the record's names and events take over {MAX_NAME_BYTES:,} bytes. Send smaller batches."
+    )
     refused = [Rejection("too_large", origin, detail) for origin in batch.origins[over].tolist()]
     rejections = sorted(batch.rejections + refused, key=lambda one: one.origin)
     return replace(batch.take(~over).with_report_of(batch), rejections=rejections)

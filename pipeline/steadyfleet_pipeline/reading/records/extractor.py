@@ -16,6 +16,7 @@ from steadyfleet_pipeline.reading.chunk import EVENTS, Chunk, ValueColumn, Whole
 from steadyfleet_pipeline.reading.fields import HEADER, KEY, find, flattened, picks_from_events
 from steadyfleet_pipeline.reading.gateway import MARKS
 from steadyfleet_pipeline.reading.missing import UNKNOWN
+from steadyfleet_pipeline.reading.observation import ObservationRecord
 from steadyfleet_pipeline.reading.records.avro import AvroDecoder
 from steadyfleet_pipeline.reading.records.events import Event, Unpacked, Unpacker, with_first_items
 from steadyfleet_pipeline.reading.records.gateway_fields import GatewayFields
@@ -199,6 +200,8 @@ class FieldExtractor:
         pairs = ((name, find(scopes, name, unpacker.opened)) for name in self._names)
         found = {name: item for name, item in pairs if item is not None}
         found |= self._gateway.in_record(scopes, self._rules.node.name in found)
+        if isinstance(found.get(EVENTS), ObservationRecord):
+            return found
         is_event = not self._rules.events_field and any(n in found for n in (*self._signs, EVENTS))
         if unpacks and not is_event and (batch := unpacker.from_document(document)):
             return batch
@@ -254,7 +257,7 @@ class FieldExtractor:
 
     def _list_fields(self, values: Sequence[Any], column: list[Any], chunk: Chunk) -> None:
         """List the fields of the rows that will be rejected for lacking this field."""
-        events = chunk.events()
+        events = chunk.events().keys() | chunk.observations().keys()
         for row, item in enumerate(column):
             if item is None and row not in chunk.unreadable and row not in events:
                 with suppress(Unusable):

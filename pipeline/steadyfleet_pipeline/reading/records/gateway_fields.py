@@ -1,20 +1,23 @@
 """Finding in JSON records what no flag names: a gateway's event, a status, and token counts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import msgspec
 
 from steadyfleet_pipeline.reading import gateway
 from steadyfleet_pipeline.reading.chunk import EVENTS
 from steadyfleet_pipeline.reading.fields import Opener, find, key_paths, lookup
-from steadyfleet_pipeline.reading.gateway import MARKS, RequestEvent, event_of
+from steadyfleet_pipeline.reading.gateway import MARKS, RequestEvent
+from steadyfleet_pipeline.reading.observation import KEYS, record_of
 from steadyfleet_pipeline.reading.records.picker import FieldPicker
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.rules import Rules
 
 _NO_CALL = RequestEvent(version=gateway.VERSION, outcome="not_inference")
-_WITHOUT_PROMPT = msgspec.json.Decoder(gateway.Fields).decode
+_Fields: Any = TypedDict("_Fields", dict.fromkeys(KEYS, Any), total=False)  # type: ignore[misc]
+_WITHOUT_PROMPT = msgspec.json.Decoder(_Fields).decode
+"""It skips every other key, and so the prompt and the answer."""
 
 
 class GatewayFields:
@@ -43,7 +46,7 @@ class GatewayFields:
         inner = find(scopes, self._envelope, self._opened) if self._envelope else None
         inner = self._opened(inner) if isinstance(inner, str) else inner
         for scope in [inner, *scopes] if isinstance(inner, dict) else scopes:
-            if event := event_of(scope):
+            if event := record_of(scope):
                 return found | {EVENTS: event}
         # Most of a service's spans and log records are not about a model.
         is_telemetry = any("timeUnixNano" in one or "startTimeUnixNano" in one for one in scopes)
@@ -66,11 +69,11 @@ class GatewayFields:
         """The fast path: add the column `EVENTS` to what was picked, or add to `slow_rows`."""
         for mark in filter(columns.__contains__, MARKS):
             events = columns.setdefault(EVENTS, [None] * len(values))
-            decode = _WITHOUT_PROMPT if mark in gateway.KEYS else msgspec.json.decode
+            decode = _WITHOUT_PROMPT if mark in KEYS else msgspec.json.decode
             for row, value in enumerate(columns[mark]):
                 if value is not None and not events[row] and row not in slow_rows:
                     try:
-                        events[row] = event_of(decode(values[row]))
+                        events[row] = record_of(decode(values[row]))
                     except (Unusable, ValueError, RecursionError):
                         slow_rows.add(row)
         # An event inside an envelope is rare, and has no fast path.

@@ -10,7 +10,8 @@ from typing import Any, TypedDict
 
 import msgspec
 
-from steadyfleet_pipeline.reading.gateway import KEYS, MARKS, VERSION, RequestEvent, event_of
+from steadyfleet_pipeline.reading.gateway import MARKS, VERSION, RequestEvent, event_of
+from steadyfleet_pipeline.reading.observation import KEYS, OwnRecord, record_of
 from steadyfleet_pipeline.reading.records import otlp
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.reading.values.hints import FormatHint
@@ -21,11 +22,11 @@ MAX_EVENTS = 50_000
 MAX_OBJECTS = 1_000_000
 """Counted before parsing, since a small JSON object takes 20 times its text's size in memory."""
 
-Posted = tuple[list[RequestEvent], Counter[str]]
-"""The events, and how many items could not be used, by reason."""
+Posted = tuple[list[OwnRecord], Counter[str]]
+"""The records, and how many items could not be used, by reason."""
 
 _Item: Any = TypedDict(  # type: ignore[misc]
-    "_Item", dict.fromkeys((*KEYS, "node", "time", "weight"), Any), total=False
+    "_Item", dict.fromkeys((*KEYS, "node"), Any), total=False
 )
 """Decoding into this type skips every other key, and so the prompt and the answer."""
 _DOCUMENTS = msgspec.json.Decoder(_Item | list[_Item]).decode_lines
@@ -69,7 +70,7 @@ def posted_telemetry(body: bytes | bytearray, is_json: bool) -> Posted:
         ) from None
     documents = found[1] if found else iter(())
     events, unusable = _events((one for one in documents if any(map(one.get, MARKS))), body)
-    return [event for event in events if event.outcome != "not_inference"], unusable
+    return [e for e in events if getattr(e, "outcome", None) != "not_inference"], unusable
 
 
 def _count_objects(body: bytes | bytearray) -> None:
@@ -103,7 +104,7 @@ def _events(items: Iterable[object], body: bytes | bytearray) -> Posted:
         try:
             if not isinstance(item, dict):
                 unusable["not_object"] += 1
-            elif event := event_of(item) or _plain_request(item):
+            elif event := record_of(item) or _plain_request(item):
                 events.append(event)
             else:
                 unusable["unsupported_format"] += 1
@@ -111,7 +112,8 @@ def _events(items: Iterable[object], body: bytes | bytearray) -> Posted:
             unusable[error.reason] += 1
     # An event with no id is named after its batch, so that it counts once if that comes again.
     # But two equal batches with no times may well be different requests.
-    if unnamed := [each for each in events if not each.id and (each.arrived or each.ended)]:
+    requests = (each for each in events if isinstance(each, RequestEvent))
+    if unnamed := [each for each in requests if not each.id and (each.arrived or each.ended)]:
         digest = hashlib.blake2b(body, digest_size=12).hexdigest()
         for number, each in enumerate(unnamed):
             each.id = f"{digest}/{number}"

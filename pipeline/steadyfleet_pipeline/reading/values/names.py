@@ -79,8 +79,7 @@ class NameReader:
             raise Unusable(
                 self._reason, f"{described(value)} is not a name. Name a field with text."
             )
-        if name and self._pattern:
-            name = self._extract(name, self._pattern)
+        name = name and self.extracted(name)
         if len(name) <= 4 * MAX_NAME:  # Both spellings of an accent are one name.
             name = unicodedata.normalize("NFC", name)
         spellings = name, self._aliases.get(name, name)
@@ -100,9 +99,11 @@ class NameReader:
             raise Unusable(self._reason, "the name holds a control character.", name)
         return name
 
-    def _extract(self, text: str, pattern: TimedPattern) -> str:
+    def extracted(self, text: str) -> str:
         """The pattern's first group that took part in the match, or all of the match."""
-        match = pattern.search(text)
+        if self._pattern is None:
+            return text
+        match = self._pattern.search(text)
         name = next(filter(None, match.groups() or [match[0]]), "").strip() if match else ""
         if not name:
             raise Unusable(

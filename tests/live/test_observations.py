@@ -1,0 +1,64 @@
+"""Observations go through the journal, so recovery and an audit make the same moves."""
+
+from steadyfleet import Settings
+from steadyfleet_pipeline.reading.records import RecordDecoder
+from steadyfleet_pipeline.reading.rules import Rules
+from support.observing import ended, observed, opened
+from support.placer import NOW, MemoryPipeline
+from support.reading import T0
+
+START = (NOW - T0) // 1000
+
+
+def pipeline_of(**settings):
+    pipeline = MemoryPipeline(Settings(servers=4, placement={"chat": 1, "code": 3}, **settings))
+    pipeline.decode = RecordDecoder(Rules.of()).decode
+    return pipeline
+
+
+def full_gateway(second):
+    """One replica serves a request a second, and three arrive."""
+    ends = [ended(at, "chat", at, first_token=0.1) for at in (second - 1, second)]
+    return [*ends, opened("chat", second, waiting=2 * (second - START), running=4)]
+
+
+def test_a_full_model_gets_replicas_across_restarts_and_the_audit_agrees():
+    results = []
+    for restarts in (False, True):
+        pipeline = pipeline_of(capacity="auto")
+        for second in range(START + 2, START + 60, 2):
+            pipeline.ctl("ready", placement={"chat": 1, "code": 3})
+            pipeline.read(full_gateway(second), wall=T0 + second * 1000)
+            pipeline.heartbeat(T0 + second * 1000)
+            if restarts and second % 14 == 0:
+                pipeline.refresh()
+                pipeline.restart()
+        summary = pipeline.summary()
+        assert summary.placement["chat"] >= 3 and not summary.rejected
+        chat = summary.observed["chat"]
+        assert (round(chat.capacity), chat.capacity_source) == (100, "measured")
+        assert not pipeline.audit().differences
+        results.append(pipeline.moves())
+    assert results[0] == results[1]
+
+
+def test_on_a_silent_topic_the_ready_replicas_are_still_observed():
+    pipeline = pipeline_of(capacity="4/1s")
+    pipeline.read([{"node": "chat", "time": NOW}] * 5)
+    for wall in range(NOW, NOW + 30_000, 2000):
+        pipeline.ctl("ready", placement={"chat": 0, "code": 3})
+        pipeline.heartbeat(wall)
+    summary = pipeline.summary()
+    assert (summary.observed["chat"].time, summary.starved) == (NOW + 20_000, ("chat",))
+
+
+def test_observations_from_the_past_advance_a_fleet_by_themselves():
+    pipeline = pipeline_of(capacity="auto")
+    load = {"ready": 1, "running": 4, "served": 1500, "finished": 15}
+    for second in range(0, 90, 15):
+        pipeline.read([observed("chat", second, waiting=2 * second, **load)])
+        pipeline.flush(NOW)
+        pipeline.heartbeat(NOW)
+    summary = pipeline.summary()
+    assert (summary.time, summary.requests) == (T0 + 75_000, 0)
+    assert summary.placement["chat"] >= 3
