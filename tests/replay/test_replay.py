@@ -40,6 +40,8 @@ def test_a_move_and_a_summary_have_the_promised_keys(tmp_path):
         "service_cost": 4,
         "optimal_cost": 1,
         "threshold": 4,
+        "explanation": "eu got a replica from us: eu had demand and no replica,"
+        " and us had a demand of 1 for each replica.",
     }
     assert (
         result.items()
@@ -62,7 +64,7 @@ def test_a_move_and_a_summary_have_the_promised_keys(tmp_path):
 def test_the_readable_summary_explains_moves_and_shows_the_settings():
     done = steadyfleet("replay", "-", *COVERAGE, stdin=lines(*["eu"] * 3))
     assert (
-        "from us (now 0) to eu (now 1), because the cost 3 had reached the threshold 3"
+        "eu got a replica from us: eu had demand and no replica, and us had no demand. Now eu has 1"
         in done.stdout
     )
     assert "servers=1 alpha=1 beta=3 cost=coverage demand=permanent" in done.stderr

@@ -83,20 +83,14 @@ def test_one_more_server_is_given_as_work_whatever_the_priority(replay, flags, w
     assert "would help chat most" in line and line.endswith(said)
 
 
-@pytest.mark.parametrize(
-    ("reason", "said"),
-    [
-        ("wake", "because tail had a request and no server"),
-        ("idle", "because old was idle for its idle-after time"),
-        ("later", "because of the reason later"),
-    ],
-)
-def test_each_reason_is_explained(reason, said):
-    move = {"seq": 1, "time": None, "requests": 9, "from": "old", "to": "tail", "reason": reason}
-    figures = ("from_servers", "to_servers", "service_cost", "optimal_cost", "threshold")
-    move |= dict.fromkeys(figures, 1)
-    assert said in explain(move)
-    assert not any("None" in explain(move | {end: None}) for end in ("from", "to"))
+def test_a_move_is_told_by_its_explanation_and_one_of_an_earlier_release_by_its_reason():
+    move = {"seq": 1, "time": None, "requests": 9, "reason": "wake"}
+    move |= {"from": None, "to": "tail", "from_servers": 3, "to_servers": 1}
+    assert explain(move) == (
+        "#1 After 9 requests, a server went from the reserve to tail (wake). Now tail has 1."
+    )
+    move |= {"from": "old", "explanation": "tail got\x1b one."}
+    assert explain(move) == "#1 After 9 requests, tail got\\x1b one. Now tail has 1 and old has 3."
 
 
 def test_a_list_of_names_is_short_and_cannot_drive_the_terminal():

@@ -40,7 +40,7 @@ def effect_lines(
         done += f" for {show_duration(arguments['duration'])}"
     count = counted(reply.moves, "move") if reply.moves else "no moves"
     lines = [f"Fleet {summary['fleet']}: {done}, with {count}."]
-    lines += [f"  {explain(move, approximate)}" for move in reply.first_moves]
+    lines += [f"  {explain(move)}" for move in reply.first_moves]
     if rest := reply.moves - len(reply.first_moves):
         lines.append(f"  and {rest:,} more")
     if action == "set":

@@ -31,6 +31,7 @@ def move_record(move: Move) -> dict[str, Any]:
         "service_cost": move.service_cost,
         "optimal_cost": move.optimal_cost,
         "threshold": move.threshold,
+        "explanation": move.explanation,
     }
 
 

@@ -64,7 +64,7 @@ def summary_text(
     lines = [title, *(f"  {label:<18}{value}" for label, value in rows)]
     lines += _node_table(summary, max_nodes, units, number)
     if moves:
-        lines += ["", "Latest moves", *(f"  {explain(move, number)}" for move in moves)]
+        lines += ["", "Latest moves", *(f"  {explain(move)}" for move in moves)]
     return "\n".join(lines)
 
 

@@ -1,7 +1,7 @@
 """Names, numbers, times and moves, as text for people."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from steadyfleet.internal import DAY, HOUR, MINUTE, SECOND, show_duration
@@ -78,25 +78,10 @@ def settings_line(in_effect: Mapping[str, str], rounded: bool = False) -> str:
     )
 
 
-def explain(move: Mapping[str, Any], number: Callable[[float], str] = figure) -> str:
-    """Say in a sentence what a move did, and why."""
-    source, target = (
-        "the reserve" if move[end] is None else f"{plain(move[end])} (now {move[f'{end}_servers']})"
-        for end in ("from", "to")
-    )
-    cost, best = number(move["service_cost"]), number(move["optimal_cost"])
-    # An exchange between sizes goes through the reserve, so a move may not name the node.
-    woken, idle = (plain(move[end] or "another node") for end in ("to", "from"))
-    why = {
-        "bound": f"the cost {cost} had reached the threshold {number(move['threshold'])}",
-        "reserve": f"a spare server could lower the cost from {cost}",
-        "limit": f"a node's limit required it, at a cost of {cost}",
-        "command": f"a command required it, at a cost of {cost}",
-        "wake": f"{woken} had a request and no server, at a cost of {cost}",
-        "idle": f"{idle} was idle for its idle-after time, at a cost of {cost}",
-    }.get(move["reason"], f"of the reason {plain(move['reason'])} at a cost of {cost}")
+def explain(move: Mapping[str, Any]) -> str:
+    """Say what a move did, and why. The moves of earlier releases have no explanation."""
     when = f"At {move['time']}" if move["time"] else f"After {move['requests']:,} requests"
-    return (
-        f"#{move['seq']} {when}, a server went from {source} to {target},"
-        f" because {why} (best possible: {best})."
-    )
+    source, target = (move[end] or "the reserve" for end in ("from", "to"))
+    what = move.get("explanation") or f"a server went from {source} to {target} ({move['reason']})."
+    now = (f"{move[end]} has {move[f'{end}_servers']:,}" for end in ("to", "from") if move[end])
+    return plain(f"#{move['seq']} {when}, {what} Now {' and '.join(now)}.")
