@@ -127,10 +127,10 @@ class Log:
 def test_the_log_names_a_starved_node_once_and_says_when_that_ends(caplog):
     log = Log(caplog)
     (line,) = log.lines(0, ["a"])
-    assert "no server: a." in line and "--min-weight" not in line
+    assert "no ready server: a." in line and "--min-weight" not in line
     assert log.lines(1, ["a", "brief"]) == log.lines(1, ["a", "b"]) == []
     (line,) = log.lines(60, ["a", "b"], demand={"a": 1, "b": 0}, zero_weight=3)
-    assert "no server: b." in line and "--min-weight" in line
+    assert "no ready server: b." in line and "--min-weight" in line
     assert log.lines(600, ["a", "b"]) == []
     assert log.lines(1, ["b"]) == ["Fleet 'f': no longer starved: a."]
     assert log.lines(1) == []
@@ -141,7 +141,7 @@ def test_a_line_that_had_to_wait_needs_no_new_report(caplog):
     log = Log(caplog)
     log.lines(0, ["a"])
     assert log.lines(1, ["a", "b"]) == []
-    assert "no server: b." in log.lines(60, fleets=())[0]
+    assert "no ready server: b." in log.lines(60, fleets=())[0]
 
 
 def test_the_log_warns_once_of_names_that_look_alike(caplog):
@@ -166,8 +166,8 @@ def test_the_log_is_loud_about_a_lost_host_and_a_hold_and_says_when_they_end(cap
     pool, minimums = log.lines(0, **lost)
     assert "from 16 to 8" in pool and "big (1 server short). The pool of 8" in minimums
     assert [record.levelname for record in caplog.records] == ["WARNING", "ERROR"]
-    (line,) = log.lines(600, **lost, held={"big": 0})
-    assert "no more servers can be scheduled: big." in line
+    minimums, line = log.lines(600, **lost, held={"big": 0})
+    assert "The cause is a hold" in minimums and "no more servers can be scheduled: big." in line
     ends = ["from 8 to 16.", "All minimums are met again.", "No node is held any more."]
     assert all(map(str.endswith, lines := log.lines(60), ends)) and len(lines) == 3
 

@@ -31,7 +31,7 @@ TOKENS = ("--servers", 4, "--capacity", "1000/1s")
 
 def test_a_node_whose_requests_weigh_0_is_named_with_the_flag_that_serves_it(replay):
     printed = replay(FAILING, *TOKENS)
-    assert "Starved           broken (with requests and no server)" in printed.out
+    assert "Starved           broken (with requests and no ready server)" in printed.out
     assert "no server for broken" in printed.err and "--min-weight" in printed.err
     printed = replay(FAILING, *TOKENS, "--json")
     summary = json.loads(printed.out)

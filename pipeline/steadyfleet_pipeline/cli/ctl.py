@@ -36,7 +36,7 @@ COMMANDS = {
     "forget": ("NODE", "drop a retired node's servers and history", "{node} is forgotten"),
     "resize": ("K", "change the setting `servers`", "the pool has {size}"),
     "pool": ("K|none", "report the pool's real size; minimums may give way", "the pool has {size}"),
-    "ready": ("us=3,eu=1", "report the ready servers, for `status`", "the ready servers are noted"),
+    "ready": ("us=3,eu=1", "report the ready servers, for a minute", "the ready servers are noted"),
     "adopt": ("us=3,eu=1", "take this as the present placement", "the placement is adopted"),
     "set": ("KEY=VALUE...", "change settings; KEY= brings a default back", "settings changed"),
 }

@@ -15,7 +15,7 @@ from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.streams import ReaderGone, guarded_streams
 
 COMMANDS = {
-    "demo": "watch the whole pipeline work on generated traffic",
+    "demo": "watch the whole loop work on simulated replicas",
     "init": "write a config file from LiteLLM's, or from a topic, a file or Prometheus",
     "replay": "show what would have been decided for a file, a topic or a Prometheus query",
     "tune": "find settings for a recording",
@@ -23,7 +23,8 @@ COMMANDS = {
     "collect": "take a gateway's events by HTTP, and write them to a topic",
     "run": "read requests from Kafka and publish server moves",
     "follow": "write the sums of a Prometheus query to a topic, for run to read",
-    "status": "show each fleet's servers, settings and latest moves",
+    "status": "show each fleet's servers, failed and waiting requests, and latest moves",
+    "explain": "say why a node has the servers that it has, and what would get it another",
     "ctl": "pause, drain, pin, resize or change a running fleet",
     "apply": "scale workloads to match the placement, on Kubernetes or elsewhere",
     "send": "write a recording's rows to a topic",

@@ -26,6 +26,8 @@ NODES_SHOWN = 100
 STALE_SECONDS = 30
 STALE_READY_SECONDS = 180
 """`apply` reports the ready servers every few seconds."""
+ABSURD_SECONDS = 86_400
+"""An absurd request is named for this long, by the fleet's clock."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +72,8 @@ async def _show(config: Config, as_json: bool) -> None:
 
 def status_text(report: "FleetReport", moves: list[dict[str, Any]]) -> str:
     from steadyfleet_pipeline.output.node_settings import node_settings_text
-    from steadyfleet_pipeline.output.summary import shown_nodes, summary_text
+    from steadyfleet_pipeline.output.node_tables import shown_nodes
+    from steadyfleet_pipeline.output.summary import summary_text
     from steadyfleet_pipeline.output.text import approximate, settings_line
 
     summary = report.summary
@@ -84,13 +87,23 @@ def status_text(report: "FleetReport", moves: list[dict[str, Any]]) -> str:
 
 
 def warnings(report: "FleetReport") -> list[str]:
-    from steadyfleet_pipeline.output.summary import seconds_since
-    from steadyfleet_pipeline.output.text import rough_duration
+    from steadyfleet_pipeline.output.text import rough_duration, seconds_since
     from steadyfleet_pipeline.output.warnings import warnings_of
 
-    found, ready_at = warnings_of(report.summary), report.summary.get("ready_at")
+    absurd = {
+        node: request
+        for node, request in report.summary.get("absurd", {}).items()
+        if seconds_since(request["time"]) - seconds_since(report.summary["time"]) < ABSURD_SECONDS
+    }
+    found = warnings_of(report.summary | {"absurd": absurd})
+    ready_at = report.summary.get("ready_at")
     if mismatch := report.summary.get("name_mismatch"):
         found.append(mismatch)
+    if report.in_effect.get("capacity") == "auto" and not report.summary.get("observed"):
+        found.append(
+            "the capacity is auto, but nothing has been observed, so it is only assumed. A"
+            " gateway's events need the ready servers too, from a live `apply` or from `follow`."
+        )
     if ready_at and (age := seconds_since(ready_at)) > STALE_READY_SECONDS:
         found.append(
             f"the ready servers were last reported {rough_duration(age)} ago."

@@ -42,7 +42,7 @@ def warnings(names: Collection[str], known: Collection[str], patterns: bool) -> 
 
     unknown = [name for name in names if not is_known(name)]
     lines = [
-        f"the fleet has not seen the node {name!r}. {_hint(name, known)}"
+        f"the fleet has not seen the node {name!r}. {hint(name, known)}"
         for name in unknown[:MAX_WARNINGS]
     ]
     if len(unknown) > MAX_WARNINGS:
@@ -50,7 +50,7 @@ def warnings(names: Collection[str], known: Collection[str], patterns: bool) -> 
     return lines
 
 
-def _hint(name: str, known: Collection[str]) -> str:
+def hint(name: str, known: Collection[str]) -> str:
     folded = {node.casefold(): node for node in sorted(known)}
     if nearest := difflib.get_close_matches(name.casefold(), folded, 1, _MIN_SIMILARITY):
         return f"Did you mean {folded[nearest[0]]!r}?"

@@ -166,7 +166,7 @@ class Client:
         except TimeoutError:
             outcome = "The command is in the journal, and takes effect when one runs."
             if command.dry_run:
-                outcome = "A dry run needs one."
+                outcome = "Only a worker can answer this."
             raise Failure(
                 f"no worker answered in {timeout:g} s. {outcome}"
                 " Check that `steadyfleet run` is up."

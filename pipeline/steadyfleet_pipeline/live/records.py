@@ -134,6 +134,8 @@ class Reply(Struct, kw_only=True):
     first_moves: list[dict[str, Any]] = []
     changed: dict[str, tuple[int, int]] = {}
     """For a dry run: the servers before and after, of each node whose number would change."""
+    explanation: str = ""
+    """The answer to `explain`."""
 
     def reason(self) -> str:
         """The refusal, with the flag that allows a reset. The core knows no flags."""

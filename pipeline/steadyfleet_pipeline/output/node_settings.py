@@ -22,6 +22,12 @@ _WAKING = {
     "always": "a request always brings a first server",
     "never": "a first server comes only when the bound needs it",
 }
+_FIXED = {
+    "capacity": "the move time is",
+    "move-time": "the capacity is",
+    "none": "the capacity and the move time are",
+}
+"""What each value of `learn` keeps observations from changing."""
 
 
 def node_settings_text(given: Mapping[str, Any], nodes: Sequence[str], work: str) -> str:
@@ -71,9 +77,15 @@ def _phrases(rule: Rule, name: str, work: str) -> list[str]:
         per = per_interval(0 if rule.counts_in_flight else rule.interval_ms)
         per = per if rule.timed else "in all"
         phrases.append(f"a server handles {about}{approximate(amount)} {work} {per}")
+    if node.is_auto:
+        phrases.append("the capacity is learned")
     aliases = [alias for alias, owner in rule.aliases.items() if owner == name]
+    first_token, later_token = node.first_token_target_ms, node.token_target_ms
     optional = (
         (aliases, f"also called {listed(aliases)}"),
+        (node.learn != "all", f"{_FIXED.get(node.learn)} fixed"),
+        (first_token, f"a first token should take at most {show_duration(first_token)}"),
+        (later_token, f"a later token should take at most {show_duration(later_token)}"),
         (node.utilization != 1, f"plans use {float(node.utilization):.0%} of the capacity"),
         (node.min, f"at least {counted(node.min, 'server')}"),
         (node.max < MAX_SERVERS, f"at most {counted(node.max, 'server')}"),

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from steadyfleet import Move, Summary
+from steadyfleet import Move, Replicas, Summary
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_OF_OBSERVATION = "observation_"
 
 
 def iso(ms: int | None) -> str | None:
@@ -46,6 +47,11 @@ def summary_record(
     A record that an earlier release stored may lack the keys after `neediest`.
     """
     rejections = Counter(rejected) + Counter(summary.rejected)
+    of_observations = {
+        reason.removeprefix(_OF_OBSERVATION): rejections.pop(reason)
+        for reason in sorted(rejections)
+        if reason.startswith(_OF_OBSERVATION)
+    }
     neediest = summary.neediest
     return {
         "fleet": summary.fleet,
@@ -76,4 +82,30 @@ def summary_record(
         "unmet_minimums": summary.unmet_minimums,
         "held": summary.held,
         "left_out": dict(sorted((left_out or {}).items())),
+        "observed": {node: _replicas_record(real) for node, real in summary.observed.items()},
+        "rejected_observations": of_observations,
+        "absurd": {
+            node: {"time": iso(time), "weight": weight}
+            for node, (time, weight) in summary.absurd.items()
+        },
+    }
+
+
+def _replicas_record(real: Replicas) -> dict[str, Any]:
+    return {
+        "time": iso(real.time),
+        "silent": real.is_silent,
+        "ready": real.ready,
+        "running": real.running,
+        "waiting": real.waiting,
+        "finished": real.finished,
+        "failed": real.failed,
+        "slow": real.slow,
+        "capacity": real.capacity,
+        "capacity_source": real.capacity_source,
+        "start_time": real.start_time,
+        "start_time_learned": real.is_start_time_learned,
+        "stuck": real.is_stuck,
+        "retry_at": iso(real.retry_at),
+        "trouble": real.trouble,
     }

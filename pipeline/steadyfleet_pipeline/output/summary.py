@@ -3,12 +3,16 @@
 A stored record may lack the newer keys, and only a live fleet's has `ready` and the end times.
 """
 
-import heapq
-import time
-from collections.abc import Callable, Mapping, Sequence
-from datetime import datetime
-from typing import Any
+from collections.abc import Mapping, Sequence
 
+from steadyfleet_pipeline.output.node_tables import Number, node_tables
+from steadyfleet_pipeline.output.replicas import (
+    CAUSES,
+    Record,
+    silent_nodes,
+    stuck_nodes,
+    troubled_nodes,
+)
 from steadyfleet_pipeline.output.text import (
     counted,
     explain,
@@ -18,15 +22,13 @@ from steadyfleet_pipeline.output.text import (
     plain,
     rough_duration,
     roughly,
-    short_name,
+    seconds_since,
 )
 from steadyfleet_pipeline.output.units import Units
 
-Record = Mapping[str, Any]
 Row = tuple[str, str]
-Number = Callable[[float], str]
 
-_BAR_WIDTH = 20
+_OUTCOMES = ("finished", "failed", "slow")
 
 
 def summary_text(
@@ -39,15 +41,16 @@ def summary_text(
     """A summary record, and the latest move records, as lines. `number` writes costs and work."""
     units = units or Units()
     rows = [
+        *_trouble_rows(summary),
         *_pool_rows(summary),
-        ("Requests", f"{summary['requests']:,}"),
-        *([("Left out", left_out_text(summary["left_out"]))] if summary.get("left_out") else ()),
-        ("Rejected", f"{summary['rejected']:,}{_by_reason(summary['rejections'])}"),
-        ("Moves", f"{summary['moves']:,}{_by_reason(summary['moves_by_reason'])}"),
+        *_count_rows(summary),
         ("Service cost S", number(summary["service_cost"])),
         ("Best possible S*", number(summary["optimal_cost"])),
         ("Threshold", number(summary["threshold"])),
     ]
+    if units.unit_cost:
+        short = "one unit" if summary.get("sizes") else "one server"
+        rows.append(("Unit of cost", f"{number(units.unit_cost)} stands for being {short} short"))
     if summary["time"]:
         rows.append(("As of", summary["time"]))
     rows += _shortages(summary, units.work, number)
@@ -62,7 +65,7 @@ def summary_text(
     if summary.get("sizes"):
         title += f", {counted(sum(summary['placement'].values()), 'server')}"
     lines = [title, *(f"  {label:<18}{value}" for label, value in rows)]
-    lines += _node_table(summary, max_nodes, units, number)
+    lines += node_tables(summary, max_nodes, units, number)
     if moves:
         lines += ["", "Latest moves", *(f"  {explain(move)}" for move in moves)]
     return "\n".join(lines)
@@ -70,33 +73,37 @@ def summary_text(
 
 def left_out_text(counts: Mapping[str, int]) -> str:
     """The events that were no demand, as `12 (10 health_check, 2 repeat)`."""
-    return f"{sum(counts.values()):,}{_by_reason(counts)}"
+    return _with_reasons(counts)
 
 
 def pool_size(summary: Record) -> str:
     return f"{summary['servers']:,} {'units' if summary.get('sizes') else 'servers'}"
 
 
-def seconds_since(timestamp: str) -> float:
-    return time.time() - datetime.fromisoformat(timestamp).timestamp()
+def _trouble_rows(summary: Record) -> list[Row]:
+    """What the observations show to be wrong now."""
+    rows = [
+        ("FAILING OR SLOW", f"{listed(nodes)} ({CAUSES[cause]})")
+        for cause, nodes in troubled_nodes(summary).items()
+    ]
+    if stuck := stuck_nodes(summary):
+        rows.append(("STUCK", f"{listed(stuck)} (a replica did not become ready)"))
+    if silent := silent_nodes(summary):
+        rows.append(("SILENT", f"{listed(silent)} (observations have stopped)"))
+    return rows
 
 
-def shown_nodes(summary: Record, count: int) -> list[str]:
-    """The first nodes of the table: those with a control or a fault, and then the largest."""
-    placement, demand, sizes = summary["placement"], summary["demand"], summary.get("sizes", {})
-    first = {*summary["drained"], *summary["pinned"]}
-    first.update(summary.get("held", ()), summary.get("unmet_minimums", ()))
-
-    def order(node: str) -> tuple[bool, int, float, str]:
-        units = placement.get(node, 0) * sizes.get(node, 1)
-        return node not in first, -units, -demand.get(node, 0), node
-
-    return heapq.nsmallest(count, _all_nodes(summary), key=order)
-
-
-def _all_nodes(summary: Record) -> set[str]:
-    running = (node for node, count in summary.get("ready", {}).items() if count)
-    return {*summary["demand"], *summary["placement"], *running}
+def _count_rows(summary: Record) -> list[Row]:
+    rows = [("Requests", f"{summary['requests']:,}")]
+    if left_out := summary.get("left_out"):
+        rows.append(("Left out", left_out_text(left_out)))
+    rows.append(("Rejected", _with_reasons(summary["rejections"])))
+    if observed := summary.get("observed"):
+        totals = (f"{sum(seen[key] for seen in observed.values()):,} {key}" for key in _OUTCOMES)
+        rows.append(("Observed requests", ", ".join(totals)))
+    if bad := summary.get("rejected_observations"):
+        rows.append(("Bad observations", _with_reasons(bad)))
+    return [*rows, ("Moves", _with_reasons(summary["moves_by_reason"]))]
 
 
 def _pool_rows(summary: Record) -> list[Row]:
@@ -122,7 +129,7 @@ def _shortages(summary: Record, unit: str, number: Number) -> list[Row]:
     """The rows on starved nodes, and on waiting, missed and expired work, where there is any."""
     rows = []
     if starved := summary.get("starved"):
-        rows.append(("Starved", f"{listed(starved)} (with requests and no server)"))
+        rows.append(("Starved", f"{listed(starved)} (with requests and no ready server)"))
     waiting = summary.get("waiting", {})
     for label, total, by_node in (
         ("Waiting", sum(waiting.values()), waiting),
@@ -146,52 +153,6 @@ def _benefit(gain: float, units: Units) -> str:
     return f"it would serve about {roughly(units.extra_work)} more {units.work} {per}"
 
 
-def _by_reason(counts: Mapping[str, int]) -> str:
-    return f" ({', '.join(f'{n:,} {reason}' for reason, n in counts.items())})" if counts else ""
-
-
-def _node_table(summary: Record, max_nodes: int, units: Units, number: Number) -> list[str]:
-    if not (shown := shown_nodes(summary, max_nodes)):
-        return []
-    placement, demand = summary["placement"], summary["demand"]
-    columns = {"Servers": [placement.get(node, 0) for node in shown]}
-    if "ready" in summary:
-        columns = {"Planned": columns["Servers"]}
-        columns["Ready"] = [summary["ready"].get(node, 0) for node in shown]
-    if sizes := summary.get("sizes"):
-        columns["Size"] = [sizes.get(node, 1) for node in shown]
-        columns["Units"] = [placement.get(node, 0) * sizes.get(node, 1) for node in shown]
-    width = max(len("Node"), *(len(short_name(node)) for node in shown))
-    most = max(demand.get(node, 0) for node in shown) or 1
-    starved = set(summary.get("starved", ()))
-    lines = ["", f"  {'Node':<{width}}{''.join(f'{title:>9}' for title in columns)}{'Demand':>14}"]
-    if units.demand_fades:
-        lines[-1] += f"  in {units.work} {per_interval(units.interval_ms)}"
-    for row, node in enumerate(shown):
-        y = demand.get(node, 0)
-        counts = "".join(f"{column[row]:>9,}" for column in columns.values())
-        bar = "#" * round(_BAR_WIDTH * y / most)
-        line = f"  {short_name(node):<{width}}{counts}  {number(y):>12}  {bar}".rstrip()
-        notes = _controls_of(summary, node) + ["starved"] * (node in starved)
-        lines.append(f"{line} ({'; '.join(notes)})" if notes else line)
-    if rest := len(_all_nodes(summary)) - len(shown):
-        servers = sum(placement.values()) - sum(placement.get(node, 0) for node in shown)
-        lines.append(f"  and {rest:,} more nodes, with {servers:,} servers (--json lists all)")
-    return lines
-
-
-def _controls_of(summary: Record, node: str) -> list[str]:
-    def time_left(key: str) -> str:
-        if not (end := summary.get(key, {}).get(node)):
-            return ""
-        left = -seconds_since(end)
-        return f" for another {rough_duration(left)}" if left > 0 else ", due to end"
-
-    notes = ["drained"] * (node in summary["drained"])
-    if node in summary["pinned"]:
-        notes.append(f"pinned{time_left('pinned_until')}")
-    if node in summary.get("held", ()):
-        notes.append(f"held at {summary['held'][node]:,}{time_left('held_until')}")
-    if missing := summary.get("unmet_minimums", {}).get(node):
-        notes.append(f"{missing:,} below its minimum")
-    return notes
+def _with_reasons(counts: Mapping[str, int]) -> str:
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
+    return f"{sum(counts.values()):,} ({reasons})" if counts else "0"

@@ -1,7 +1,9 @@
 """Names, numbers, times and moves, as text for people."""
 
 import re
+import time
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 from steadyfleet.internal import DAY, HOUR, MINUTE, SECOND, show_duration
@@ -14,7 +16,9 @@ _PER = {0: "at once", SECOND: "a second", MINUTE: "a minute", HOUR: "an hour", D
 
 def plain(text: object) -> str:
     """Escape control characters, so that a user's text cannot act on the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+    if (shown := str(text)).isprintable():
+        return shown
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in shown)
 
 
 def figure(value: float) -> str:
@@ -46,6 +50,10 @@ def counted(count: int, noun: str) -> str:
 def per_interval(interval_ms: int) -> str:
     """Such as `a minute` or `every 10m`. An interval of 0 stands for work in flight."""
     return _PER.get(interval_ms) or f"every {show_duration(interval_ms)}"
+
+
+def seconds_since(timestamp: str) -> float:
+    return time.time() - datetime.fromisoformat(timestamp).timestamp()
 
 
 def rough_duration(seconds: float) -> str:

@@ -5,11 +5,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from steadyfleet_pipeline.output.text import counted, figure, listed
+from steadyfleet_pipeline.output.replicas import CAUSES, silent_nodes, stuck_nodes, troubled_nodes
+from steadyfleet_pipeline.output.text import counted, figure, listed, short_name
 
 
 def warnings_of(summary: Mapping[str, Any]) -> list[str]:
-    found = (minimum_warning, hold_warning, zero_weight_warning, expiry_warning)
+    found = (
+        *(minimum_warning, hold_warning, stuck_warning, silence_warning),
+        *(zero_weight_warning, expiry_warning, absurd_warning),
+    )
     names = similar_names_warning([*summary["placement"], *summary["demand"]])
     return list(filter(None, [*(warning(summary) for warning in found), names]))
 
@@ -50,6 +54,49 @@ def hold_warning(summary: Mapping[str, Any]) -> str:
     return (
         f"Held, because no more servers can be scheduled: {listed(sorted(held))}. Other nodes use"
         " that part of the pool until the hold ends. The log of `apply` has the cause."
+    )
+
+
+def trouble_warning(summary: Mapping[str, Any]) -> str:
+    """Names the nodes whose requests now fail, wait or are slow. Empty if there are none."""
+    if not (troubled := troubled_nodes(summary)):
+        return ""
+    where = "; ".join(f"{listed(nodes)}, as {CAUSES[cause]}" for cause, nodes in troubled.items())
+    return f"Requests fail, wait or are slow at {where}. See `steadyfleet explain NODE`."
+
+
+def stuck_warning(summary: Mapping[str, Any]) -> str:
+    """Advice for nodes with a replica that did not become ready. Empty if there are none."""
+    if not (stuck := stuck_nodes(summary)):
+        return ""
+    return (
+        f"A replica did not become ready at {listed(stuck)}. Other nodes use that part of the pool,"
+        " and one replica at a time is tried again. Read the replica's log and events."
+    )
+
+
+def silence_warning(summary: Mapping[str, Any]) -> str:
+    """Advice for nodes whose observations have stopped. Empty if there are none."""
+    if not (silent := silent_nodes(summary)):
+        return ""
+    return (
+        f"Observations have stopped for {listed(silent)}. The fleet keeps what it has learned and"
+        " goes on from the logged requests, but sees no queue or failure there. Check the gateway"
+        " and `collect`, or Prometheus and `follow`."
+    )
+
+
+def absurd_warning(summary: Mapping[str, Any]) -> str:
+    """Names the latest request that outweighed the whole pool by far. Empty if there was none."""
+    if not (absurd := summary.get("absurd")):
+        return ""
+    node = max(absurd, key=lambda node: absurd[node]["time"])
+    others = sorted(absurd.keys() - {node})
+    return (
+        f"A request for {short_name(node)} at {absurd[node]['time']} weighed"
+        f" {figure(absurd[node]['weight'])}, far more than the whole pool can serve."
+        f"{f' So did one for {listed(others)}.' if others else ''} Forecasts learn only a part of"
+        " such a weight. Check the sender's weights, and the capacity."
     )
 
 

@@ -8,14 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from steadyfleet_pipeline.output import warnings
 from steadyfleet_pipeline.output.text import listed
-from steadyfleet_pipeline.output.warnings import (
-    expiry_warning,
-    hold_warning,
-    minimum_warning,
-    similar_names_warning,
-    zero_weight_warning,
-)
 
 log = logging.getLogger(__name__)
 
@@ -25,15 +19,19 @@ MAX_LINES = 20
 """The most lines in that time for all fleets together. Further ones are logged later."""
 
 _FAULTS: dict[str, tuple[int, Callable[[Mapping[str, Any]], str], str]] = {
-    "unmet_minimums": (logging.ERROR, minimum_warning, "All minimums are met again."),
-    "held": (logging.WARNING, hold_warning, "No node is held any more."),
+    "minimums": (logging.ERROR, warnings.minimum_warning, "All minimums are met again."),
+    "held": (logging.WARNING, warnings.hold_warning, "No node is held any more."),
+    "trouble": (logging.WARNING, warnings.trouble_warning, "Requests no longer fail or wait."),
+    "stuck": (logging.WARNING, warnings.stuck_warning, "No replica is stuck any more."),
+    "silent": (logging.WARNING, warnings.silence_warning, "Observations are no longer missing."),
+    "absurd": (logging.WARNING, warnings.absurd_warning, "The absurd request is forgotten."),
     "name_mismatch": (
         logging.WARNING,
         lambda summary: summary.get("name_mismatch", ""),
         "The requests no longer miss all workloads.",
     ),
 }
-"""By summary key: the level and the text of the line, and the line for when the fault ends."""
+"""By kind: the level and the text of the line, and the line for when the fault ends."""
 
 
 @dataclass(slots=True)
@@ -46,8 +44,10 @@ class _Logged:
     names_checked: tuple[float, int] = (-math.inf, 0)
     """When the names were last compared, and how many there were."""
     servers: int | None = None
-    faults: dict[str, object] = field(default_factory=dict)
-    """The summary's values for the keys of `_FAULTS`."""
+    faults: dict[str, str] = field(default_factory=dict)
+    """The last text of each kind in `_FAULTS`."""
+    bad_observations: set[str] = field(default_factory=set)
+    """The reasons for which observations were rejected."""
     times: dict[str, float] = field(default_factory=dict)
     """When each kind of line was last logged."""
 
@@ -81,16 +81,15 @@ class FleetLog:
             log.log(level, "Fleet %r: the pool went from %d to %d.", fleet, logged.servers, servers)
             logged.servers = servers
         for key, (level, warning, end) in _FAULTS.items():
-            fault = summary.get(key) or None
-            if fault != logged.faults.get(key) and self._may_log(summary, key):
-                logged.faults[key] = fault
-                text = warning(summary)
+            text = warning(summary)
+            if text != logged.faults.get(key, "") and self._may_log(summary, key):
+                logged.faults[key] = text
                 log.log(level if text else logging.INFO, "Fleet %r: %s", fleet, text or end)
         new = [node for node in starved if node not in logged.starved]
         if new and self._may_log(summary, "starved"):
             logged.starved.update(new)
-            line = f"Fleet {fleet!r}: starved, with requests and no server: {listed(new)}."
-            advice = zero_weight_warning(summary, new) or "See `steadyfleet status`."
+            line = f"Fleet {fleet!r}: starved, with requests and no ready server: {listed(new)}."
+            advice = warnings.zero_weight_warning(summary, new) or "See `steadyfleet status`."
             log.warning("%s %s", line, advice)
         ended = logged.starved.difference(starved)
         if ended and self._may_log(summary, "ended"):
@@ -98,7 +97,11 @@ class FleetLog:
             log.info("Fleet %r: no longer starved: %s.", fleet, listed(sorted(ended)))
         if summary["expired"] > logged.expired and self._may_log(summary, "expired"):
             logged.expired = summary["expired"]
-            log.warning("Fleet %r: %s", fleet, expiry_warning(summary))
+            log.warning("Fleet %r: %s", fleet, warnings.expiry_warning(summary))
+        reasons = sorted(set(summary.get("rejected_observations", ())) - logged.bad_observations)
+        if reasons and self._may_log(summary, "observations"):
+            logged.bad_observations.update(reasons)
+            log.warning("Fleet %r: observations were rejected as %s.", fleet, ", ".join(reasons))
         self._compare_names(summary, logged)
 
     def _compare_names(self, summary: Mapping[str, Any], logged: _Logged) -> None:
@@ -108,7 +111,7 @@ class FleetLog:
             return
         if now - checked_at < REPEAT_SECONDS:
             self._delayed[summary["fleet"]] = summary
-        elif (text := similar_names_warning(names)) in ("", logged.similar_names):
+        elif (text := warnings.similar_names_warning(names)) in ("", logged.similar_names):
             logged.names_checked = now, len(names)
         elif self._may_log(summary, "names"):
             logged.names_checked, logged.similar_names = (now, len(names)), text

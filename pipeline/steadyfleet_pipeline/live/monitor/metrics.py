@@ -6,6 +6,7 @@ one instant of a fleet, and its series end when another worker takes the fleet o
 
 import heapq
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import get_args
 
@@ -17,6 +18,8 @@ from steadyfleet.internal import Reason
 from steadyfleet_pipeline.driver.ledger import REPEAT
 from steadyfleet_pipeline.live.monitor.health import Health
 from steadyfleet_pipeline.live.records import FleetReport
+from steadyfleet_pipeline.output import replicas
+from steadyfleet_pipeline.output.replicas import Record
 
 OTHER = "(other)"
 MAX_NODE_SERIES = 20_000
@@ -40,7 +43,8 @@ _FLEET_METRICS = {
     "demand": "The demand of all nodes together.",
     "capacity": "What the whole pool can serve, in the unit of demand.",
     "nodes": "Nodes that the fleet knows.",
-    "starved_nodes": "Nodes with a recent request and no server, unless kept empty on purpose.",
+    "starved_nodes": "Nodes with a recent request and no ready server, unless kept so on purpose.",
+    "silent_nodes": "Nodes that have servers, and whose observations have stopped.",
     "starved_demand": "The demand of those nodes.",
     "waiting_work": "The work in the modelled queues of all nodes.",
     "work_total": "The weights of all requests so far.",
@@ -53,9 +57,19 @@ _FLEET_METRICS = {
 _NODE_METRICS = {
     "node_servers": "x: a node's servers.",
     "node_units": "The units of the pool that a node's servers take.",
-    "node_ready_servers": "A node's ready servers, as last reported.",
+    "node_ready_servers": "A node's ready servers, as last observed or reported.",
     "node_demand": "y: a node's demand.",
 }
+_OBSERVED_METRICS = {
+    "node_running_requests": ("running", "Requests that a node's replicas work on."),
+    "node_waiting_requests": ("waiting", "Requests in a node's real queue."),
+    "node_finished_requests_total": ("finished", "Requests that a node's replicas finished."),
+    "node_failed_requests_total": ("failed", "Requests that failed for want of replicas."),
+    "node_slow_requests_total": ("slow", "Finished requests that missed a latency target."),
+    "node_capacity_per_second": ("capacity", "The work that one of a node's replicas serves."),
+    "node_start_seconds": ("start_time", "The learned time until a new replica is ready."),
+}
+"""The key in a summary's `observed`, and the help."""
 
 Sample = tuple[tuple[object, ...], float]
 
@@ -94,6 +108,7 @@ class _Collector(Collector):
         few = min(MAX_ALERT_SERIES, share)
         for name, text, select, limit in (
             ("node_starved", "1 for a starved node.", _starved, few),
+            ("node_stuck", "1 for a node with a replica that did not become ready.", _stuck, few),
             ("node_held", "1 for a held node.", _held, few),
             ("node_unmet_minimum", "Servers that a node lacks of its minimum or pin.", _unmet, few),
             ("node_waiting_work", "The work in a node's modelled queue.", _waiting, cap),
@@ -106,11 +121,18 @@ class _Collector(Collector):
             )
             yield _family(name, text, ["fleet", "node"], samples)
         summaries = {fleet: report.summary for fleet, report in reports.items()}
+        yield from _observed(summaries, max(cap, few), few)
         counted = (((fleet,), summary["requests"]) for fleet, summary in summaries.items())
         yield _family("requests_total", "Requests counted.", ["fleet"], counted)
         # A series that starts at 0 lets rate() see its first step.
         for name, text, key, zeros in (
             ("rejected_total", "Records that could not be counted.", "rejections", ["bad_json"]),
+            (
+                "rejected_observations_total",
+                "Observations that could not be right.",
+                "rejected_observations",
+                ["invalid"],
+            ),
             ("left_out_total", "Events that were no demand.", "left_out", [REPEAT]),
             ("moves_total", "Moves.", "moves_by_reason", get_args(Reason)),
         ):
@@ -217,6 +239,7 @@ def _figures(report: FleetReport, cap: int) -> dict[str, float | None]:
         "nodes": len(demand),
         "starved_nodes": len(starved),
         "starved_demand": sum(starved),
+        "silent_nodes": len(replicas.silent_nodes(summary)),
         "waiting_work": sum(summary["waiting"].values()),
         "work_total": report.work,
         "missed_work_total": summary["missed_total"],
@@ -233,13 +256,41 @@ def _nodes(report: FleetReport, cap: int) -> dict[str, dict[str, float]]:
     placement, demand = summary["placement"], summary["demand"]
     units = {node: x * summary["sizes"].get(node, 1) for node, x in placement.items()}
     columns = {"node_servers": placement, "node_units": units, "node_demand": demand}
-    if "ready" in summary:
-        columns["node_ready_servers"] = summary["ready"]
     rows = ((units.get(node, 0), y, node) for node, y in demand.items())
     shown = [node for _, _, node in heapq.nlargest(cap, rows)]
-    if len(shown) == len(demand):
-        return {name: {n: values.get(n, 0) for n in shown} for name, values in columns.items()}
-    return {name: _with_rest(values, shown) for name, values in columns.items()}
+    found = {name: _with_rest(values, shown) for name, values in columns.items()}
+    if ready := replicas.ready_servers(summary):  # A count that is unknown is not 0.
+        found["node_ready_servers"] = _with_rest(ready, filter(ready.__contains__, shown))
+    if len(shown) == len(demand) and OTHER not in demand:
+        for values in found.values():
+            del values[OTHER]
+    return found
+
+
+def _observed(summaries: Mapping[str, Record], cap: int, few: int) -> Iterator[Metric]:
+    """Nodes in trouble come first. The rest are not summed, since a counter must not fall."""
+    shown, causes = {}, Counter[tuple[str, str, str]]()
+    for fleet, summary in summaries.items():
+        observed, demand = summary["observed"], summary["demand"]
+        rows = ((bool(seen["trouble"]), demand[node], node) for node, seen in observed.items())
+        for place, (is_troubled, _, node) in enumerate(sorted(rows, reverse=True)):
+            if place < cap:
+                shown[fleet, node] = _known(observed[node])
+            if is_troubled:
+                causes[fleet, node if place < few else OTHER, observed[node]["trouble"]] += 1
+    for name, (key, text) in _OBSERVED_METRICS.items():
+        samples = ((labels, seen[key]) for labels, seen in shown.items() if seen[key] is not None)
+        yield _family(name, text, ["fleet", "node"], samples)
+    text = "1 while a node's requests fail, wait or are slow, with the cause."
+    yield _family("node_trouble", text, ["fleet", "node", "cause"], causes.items())
+
+
+def _known(seen: Record) -> Record:
+    """An observation, with None for the counts that are old and the time that is only assumed."""
+    unknown = ["running", "waiting"] if seen["silent"] else []
+    if not seen["start_time_learned"]:
+        unknown.append("start_time")
+    return {**seen, **dict.fromkeys(unknown)}
 
 
 def _with_rest(values: Mapping[str, float], shown: Iterable[str]) -> dict[str, float]:
@@ -254,6 +305,10 @@ def _largest(values: Mapping[str, float], cap: int) -> dict[str, float]:
 
 def _starved(report: FleetReport, cap: int) -> dict[str, float]:
     return _largest(dict.fromkeys(report.summary["starved"], 1), cap)
+
+
+def _stuck(report: FleetReport, cap: int) -> dict[str, float]:
+    return _largest(dict.fromkeys(replicas.stuck_nodes(report.summary), 1), cap)
 
 
 def _held(report: FleetReport, cap: int) -> dict[str, float]:

@@ -197,7 +197,7 @@ def _change_fleet(fleet: Fleet, state: CommandState, command: Command) -> list[M
         case "workloads":
             own = state.workloads.own_settings(fleet)
             return _configure(fleet, state, own, command.workloads, False)
-        case "ready":
+        case "ready" | "explain":
             return []
 
 

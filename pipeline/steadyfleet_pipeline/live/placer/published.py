@@ -1,11 +1,13 @@
 """Building the two documents that describe a fleet on the heads topic."""
 
+import statistics
 from typing import Any
 
 from steadyfleet import Summary
 from steadyfleet.internal import MAX_SERVERS, Rule, reported_pool, rule_of
 from steadyfleet_pipeline.live.placer.state import FleetOrigin, PartitionState
 from steadyfleet_pipeline.live.records import FleetReport, Head, NodeSettings
+from steadyfleet_pipeline.output.units import capacity_of
 from steadyfleet_pipeline.prometheus.names import no_shared_name
 
 
@@ -103,14 +105,20 @@ def _size(node: str, summary: dict[str, Any], rule: Rule) -> int:
 def _capacities(summary: Summary, rule: Rule) -> tuple[float | None, float | None]:
     """What the pool can serve, and the units that the demand would keep busy.
 
-    Each unit in the reserve counts as one server with the fleet's own capacity.
+    Each unit in the reserve counts as one server with the fleet's own capacity. Under `auto`,
+    that is the mean for a unit of the nodes whose capacity is known.
     """
-    if rule.capacity is None:
-        return None, None
     by_pattern = any("capacity" in table for table in rule.patterns.values())
-    names = summary.demand if by_pattern else rule.nodes
-    own = {name: float((rule.nodes.get(name) or rule.node(name)).capacity or 1) for name in names}
-    usual, sizes = float(rule.capacity), summary.sizes
+    names = summary.demand if by_pattern else {*rule.nodes, *summary.observed}
+    own = {name: found for name in names if (found := capacity_of(name, summary, rule))}
+    sizes = summary.sizes
+    if rule.capacity is not None:
+        usual = float(rule.capacity)
+    elif own and rule.default.is_auto:
+        usual = statistics.fmean(each / sizes.get(name, 1) for name, each in own.items())
+        own = {name: usual * size for name, size in sizes.items()} | own
+    else:
+        return None, None
     placed = sum(x * own.get(name, usual) for name, x in summary.placement.items())
     needed = sum(
         y * sizes.get(name, 1) / own.get(name, usual) for name, y in summary.demand.items()

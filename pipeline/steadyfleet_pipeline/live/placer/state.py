@@ -275,7 +275,9 @@ class PartitionState:
             else:
                 fleet, state = self.fleets[entry.fleet], self.origins[entry.fleet].commands
                 command = commands.without_aliases(fleet, entry)
-                if command.dry_run:
+                if command.action == "explain":
+                    reply.explanation = fleet.explain(command.node)
+                elif command.dry_run:
                     previewed, reply.changed = commands.preview(fleet, state, command)
                 else:
                     self._command(command)

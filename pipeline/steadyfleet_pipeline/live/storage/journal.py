@@ -20,7 +20,7 @@ _PREFIX = _MAGIC + bytes([VERSION])
 
 Action = Literal[
     "pause", "resume", "drain", "undrain", "pin", "unpin", "hold", "unhold", "forget",
-    "resize", "pool", "ready", "adopt", "restrict", "set", "workloads",
+    "resize", "pool", "ready", "adopt", "restrict", "set", "explain", "workloads",
 ]  # fmt: skip
 
 
