@@ -12,6 +12,7 @@ OUTPUT = Path(__file__).parent / "dashboards" / "steadyfleet.json"
 SOURCE = styles.DataSourceRef(type_val="prometheus", uid="${datasource}")
 FLEET = 'fleet="$fleet"'
 NO_APPLY = "apply is not running"
+NOT_OBSERVED = "nothing observes the replicas"
 NO_DEADLINE = "no deadline is set"
 STEPS = styles.LineInterpolation.STEP_AFTER
 
@@ -65,11 +66,21 @@ def stacked(panel: timeseries.Panel) -> timeseries.Panel:
     return panel.stacking(stacking).fill_opacity(60).line_width(0)
 
 
-def by_node(title: str, description: str, name: str, width: int = 12) -> timeseries.Panel:
+def node_lines(
+    title: str, description: str, query: str, width: int = 8, unit: str = "short"
+) -> timeseries.Panel:
     """Coloured by name, so that a node looks the same in every panel."""
     colours = dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC_BY_NAME)
-    panel = graph(title, description, {"{{node}}": gauge(name, "node")}, width)
-    return stacked(panel).color_scheme(colours).line_interpolation(STEPS)
+    return graph(title, description, {"{{node}}": query}, width, unit).color_scheme(colours)
+
+
+def by_node(title: str, description: str, name: str, width: int = 12) -> timeseries.Panel:
+    panel = node_lines(title, description, gauge(name, "node"), width)
+    return stacked(panel).line_interpolation(STEPS)
+
+
+def a_minute_by_node(title: str, description: str, name: str) -> timeseries.Panel:
+    return stacked(node_lines(title, description, f"60 * {rate(name, 'node')}"))
 
 
 def figure(title: str, description: str, query: str, width: int = 3) -> stat.Panel:
@@ -116,7 +127,8 @@ def costs() -> timeseries.Panel:
     }
     panel = graph(
         "Service cost against the best possible",
-        "A server moves when S reaches the threshold, so S stays between the other two lines.",
+        "A server moves when S reaches the threshold, so S stays between the other two lines."
+        " With a capacity of auto, 100 is the cost of being one server short.",
         {legend: gauge(name) for legend, (name, _) in lines.items()},
         width=12,
     )
@@ -126,6 +138,85 @@ def costs() -> timeseries.Panel:
             style.append(model.DynamicConfigValue("custom.lineStyle", {"fill": "dash"}))
         panel.override_by_name(legend, style)
     return panel
+
+
+def observed_requests() -> list[timeseries.Panel | stat.Panel]:
+    panels = [
+        a_minute_by_node(
+            "Failed requests a minute",
+            "Those that failed for want of replicas, such as by a timeout, a 429 or a 503.",
+            "node_failed_requests_total",
+        ),
+        by_node("Waiting requests", "The real queues.", "node_waiting_requests", width=8),
+        a_minute_by_node(
+            "Slow requests a minute",
+            "Those that finished, but missed --first-token-target or --token-target.",
+            "node_slow_requests_total",
+        ),
+        by_node("Ready servers", "Those that can take requests.", "node_ready_servers", width=8),
+        node_lines(
+            "Capacity of one server",
+            "The work that it serves in a second, as learned from observations.",
+            gauge("node_capacity_per_second", "node"),
+        ),
+        node_lines(
+            "Start time",
+            "From a move until the replica is ready. A node shows once a start has been seen.",
+            gauge("node_start_seconds", "node"),
+            unit="s",
+        ),
+    ]
+    causes = graph(
+        "Why requests fail, wait or are slow",
+        "pool: the pool is too small. stuck: a replica did not become ready. starting: servers are"
+        " on their way. limit: a max, pin, hold or pause. backend: servers fail although they have"
+        " room.",
+        {"{{node}}: {{cause}}": gauge("node_trouble", "node, cause")},
+        width=16,
+    )
+    return [
+        *(panel.no_value(NOT_OBSERVED) for panel in panels),
+        stacked(causes).line_interpolation(STEPS).no_value("none is observed to"),
+        graph(
+            "Stuck replicas and missing observations",
+            "A silent node has servers, but nothing reports on them any more.",
+            {
+                "nodes with a stuck replica": f"sum({gauge('node_stuck', 'node')})",
+                "silent nodes": gauge("silent_nodes"),
+                "rejected observations a minute": f"60 * {rate('rejected_observations_total')}",
+            },
+        ),
+    ]
+
+
+def gateway() -> list[timeseries.Panel | stat.Panel]:
+    def of_collect(name: str, by: str) -> str:
+        return f"sum by ({by}) (rate(steadyfleet_collect_{name}_total[$__rate_interval]))"
+
+    return [
+        graph(
+            "Events that collect took, all fleets",
+            "Those that Kafka has confirmed. One request has several.",
+            {"{{outcome}}": of_collect("events", "outcome")},
+            unit="ops",
+        ).no_value("collect has taken none"),
+        graph(
+            "What collect refused, all fleets",
+            "Whole batches by the status of the answer, and single items by the reason.",
+            {
+                "batches: {{status}}": of_collect("refused", "status"),
+                "items: {{reason}}": of_collect("rejected", "reason"),
+            },
+            unit="ops",
+        ).no_value("nothing"),
+        graph(
+            "Restarts of the parts of up",
+            "Since `up` itself started.",
+            {"{{part}}": "sum by (part) (steadyfleet_up_restarts_total)"},
+        )
+        .line_interpolation(STEPS)
+        .no_value("up is not running"),
+    ]
 
 
 def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
@@ -141,6 +232,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                 width=9,
             ).line_interpolation(STEPS),
         ],
+        "Are requests served?": observed_requests(),
         "Pool": [
             by_node(
                 "Units by node",
@@ -150,7 +242,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
             graph(
                 "Pool, in units",
                 "The size in effect is below the configured one after a reported loss of hardware."
-                " What the demand needs is known only with --capacity.",
+                " What the demand needs is known only with a given or a learned capacity.",
                 {
                     "size": gauge("servers"),
                     "configured size": gauge("configured_servers"),
@@ -173,25 +265,26 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
             ),
             by_node(
                 "Starved nodes",
-                "Nodes with a recent request and no server. Beyond 20, the rest are (other).",
+                "Nodes with a recent request and no ready server. Beyond 20, the rest are (other).",
                 "node_starved",
                 width=8,
             ),
         ],
         "Nodes": [
             by_node("Servers by node", "The placement in replicas.", "node_servers"),
-            by_node("Demand by node", "In tokens or requests per interval.", "node_demand"),
+            by_node("Demand by node", "In work, tokens or requests per interval.", "node_demand"),
             stacked(
                 graph(
                     "Moves a minute, by reason",
                     "bound: the rule. reserve: a spare server. wake: a node's first server."
-                    " idle: a node with no recent request. limit: a min or max. command: ctl.",
+                    " idle: a node with no recent request. limit: a min or max. command: ctl."
+                    " shortage: a small shortage that lasted.",
                     {"{{reason}}": f"60 * {rate('moves_total', 'reason')}"},
                 )
             ),
             graph(
                 "Demand against the capacity",
-                "What the placed servers and the reserve can serve. Needs --capacity.",
+                "What the placed servers and the reserve can serve, as given or learned.",
                 {
                     "demand": gauge("demand"),
                     "capacity": gauge("capacity"),
@@ -211,12 +304,10 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                 "node_waiting_work",
                 width=8,
             ).no_value(NO_DEADLINE),
-            stacked(
-                graph(
-                    "Missed work a minute, by node",
-                    "What the modelled queues dropped at the deadline.",
-                    {"{{node}}": f"60 * {rate('node_missed_work_total', 'node')}"},
-                )
+            a_minute_by_node(
+                "Missed work a minute, by node",
+                "What the modelled queues dropped at the deadline.",
+                "node_missed_work_total",
             ).no_value(NO_DEADLINE),
             graph(
                 "Share of the work that is missed",
@@ -271,6 +362,7 @@ def rows() -> dict[str, list[timeseries.Panel | stat.Panel]]:
                 },
             ).line_interpolation(STEPS),
         ],
+        "Gateway": gateway(),
         "Clocks": [
             graph(
                 "Age of the fleet's clock",

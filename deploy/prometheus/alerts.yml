@@ -1,6 +1,57 @@
 # Each alert has its entry in docs/runbook.md. Series are taken by fleet, not by worker, so that an
 # alert keeps firing when another worker takes the fleet over.
 groups:
+  - name: steadyfleet-replicas
+    rules:
+      # Trouble in 4 of the last 5 minutes, under its present cause. `for` would start again at each
+      # change of the cause. Replicas that have room must also fail more than 1% of the requests.
+      - alert: SteadyfleetRequestsFailOrWait
+        expr: |
+          max by (fleet, node, cause) (steadyfleet_node_trouble)
+          and on (fleet, node)
+            count_over_time(group by (fleet, node) (steadyfleet_node_trouble)[5m:15s]) >= 16
+          unless (
+            group by (fleet, node, cause) (steadyfleet_node_trouble{cause="backend"})
+            and on (fleet, node)
+              sum by (fleet, node) (rate(steadyfleet_node_failed_requests_total[5m]))
+                <= sum by (fleet, node) (rate(steadyfleet_node_finished_requests_total[5m])) / 99
+          )
+        keep_firing_for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            Requests for {{ $labels.node }} fail, wait or are slow, because
+            {{ if eq $labels.cause "pool" }}the pool is too small
+            {{- else if eq $labels.cause "stuck" }}a replica is stuck
+            {{- else if eq $labels.cause "starting" }}its servers are still starting
+            {{- else if eq $labels.cause "limit" }}a limit or a pause allows it no more servers
+            {{- else }}its servers fail although they have room{{ end }}.
+          runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+
+      - alert: SteadyfleetReplicaStuck
+        expr: max by (fleet, node) (steadyfleet_node_stuck) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica of {{ $labels.node }} did not become ready, so the node gets no more.
+          runbook: docs/runbook.md#steadyfleetreplicastuck
+
+      - alert: SteadyfleetObservationsStopped
+        expr: max by (fleet) (steadyfleet_silent_nodes) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Nothing reports any more on the queue and the failures of a node that has servers.
+          runbook: docs/runbook.md#steadyfleetobservationsstopped
+
+      - alert: SteadyfleetObservationsRejected
+        expr: sum by (fleet, reason) (rate(steadyfleet_rejected_observations_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Observations keep being rejected as {{ $labels.reason }}.
+          runbook: docs/runbook.md#steadyfleetobservationsrejected
+
   - name: steadyfleet-placement
     rules:
       - alert: SteadyfleetBoundNotHeld
@@ -59,7 +110,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: The node {{ $labels.node }} has requests and no server.
+          summary: The node {{ $labels.node }} has requests and no ready server.
           runbook: docs/runbook.md#steadyfleetnodestarved
 
       # The window is shorter than `for`, so that one burst of missed work does not fire it.
@@ -136,6 +187,25 @@ groups:
         annotations:
           summary: More than 1% of the records are rejected, so demand is undercounted.
           runbook: docs/runbook.md#steadyfleetrejecting
+
+      # Either whole batches are refused, or more than 1% of the items cannot be read.
+      - alert: SteadyfleetCollectRefusing
+        expr: |
+          sum(rate(steadyfleet_collect_refused_total[5m])) > 0
+          or sum(rate(steadyfleet_collect_rejected_total[5m]))
+            > (sum(rate(steadyfleet_collect_events_total[5m])) or vector(0)) / 99
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The gateway's events do not all reach Kafka, so demand is undercounted.
+          runbook: docs/runbook.md#steadyfleetcollectrefusing
+
+      - alert: SteadyfleetPartRestarting
+        expr: sum by (instance, part) (increase(steadyfleet_up_restarts_total[15m])) > 2.5
+        labels: {severity: warning}
+        annotations:
+          summary: The part {{ $labels.part }} of `up` has ended three times in 15 minutes.
+          runbook: docs/runbook.md#steadyfleetpartrestarting
 
   - name: steadyfleet-apply
     rules:

@@ -2,6 +2,139 @@
 # others come as near as they can and must not.
 rule_files: [../../deploy/prometheus/alerts.yml]
 tests:
+  - name: lasting trouble by its latest cause, against one start and a few failures
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="full", cause="pool"}', values: 1x7 stale}
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="broken", cause="starting"}', values: 1x2 stale}
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="broken", cause="stuck"}', values: _ _ _ 1x4 stale}
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="big", cause="starting"}', values: 1x7 stale}
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="capped", cause="limit"}', values: 1x7 stale}
+      - {series: 'steadyfleet_node_trouble{fleet="bad", node="faulty", cause="backend"}', values: 1x7 stale}
+      - {series: 'steadyfleet_node_failed_requests_total{fleet="bad", node="faulty"}', values: 0+20x7}
+      - {series: 'steadyfleet_node_finished_requests_total{fleet="bad", node="faulty"}', values: 0+980x7}
+      - {series: 'steadyfleet_node_trouble{fleet="few", node="faulty", cause="backend"}', values: 1x7 stale}
+      - {series: 'steadyfleet_node_failed_requests_total{fleet="few", node="faulty"}', values: 0+5x7}
+      - {series: 'steadyfleet_node_finished_requests_total{fleet="few", node="faulty"}', values: 0+995x7}
+      - {series: 'steadyfleet_node_trouble{fleet="brief", node="woken", cause="starting"}', values: _ _ 1x2 stale}
+    alert_rule_test:
+      - {alertname: SteadyfleetRequestsFailOrWait, eval_time: 3m, exp_alerts: []}
+      - alertname: SteadyfleetRequestsFailOrWait
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {fleet: bad, node: full, cause: pool, severity: critical}
+            exp_annotations:
+              summary: Requests for full fail, wait or are slow, because the pool is too small.
+              runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+          - exp_labels: {fleet: bad, node: broken, cause: stuck, severity: critical}
+            exp_annotations:
+              summary: Requests for broken fail, wait or are slow, because a replica is stuck.
+              runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+          - exp_labels: {fleet: bad, node: big, cause: starting, severity: critical}
+            exp_annotations:
+              summary: Requests for big fail, wait or are slow, because its servers are still starting.
+              runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+          - exp_labels: {fleet: bad, node: capped, cause: limit, severity: critical}
+            exp_annotations:
+              summary: Requests for capped fail, wait or are slow, because a limit or a pause allows it no more servers.
+              runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+          - exp_labels: {fleet: bad, node: faulty, cause: backend, severity: critical}
+            exp_annotations:
+              summary: Requests for faulty fail, wait or are slow, because its servers fail although they have room.
+              runbook: docs/runbook.md#steadyfleetrequestsfailorwait
+      - {alertname: SteadyfleetRequestsFailOrWait, eval_time: 11m, exp_alerts: []}
+
+  - name: a stuck replica until one becomes ready, against one that was only late
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_node_stuck{fleet="bad", node="big"}', values: 1x4 stale}
+      - {series: 'steadyfleet_node_stuck{fleet="bad", node="(other)"}', values: 0x10}
+      - {series: 'steadyfleet_node_stuck{fleet="brief", node="big"}', values: _ _ 1 stale}
+    alert_rule_test:
+      - alertname: SteadyfleetReplicaStuck
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {fleet: bad, node: big, severity: warning}
+            exp_annotations:
+              summary: A replica of big did not become ready, so the node gets no more.
+              runbook: docs/runbook.md#steadyfleetreplicastuck
+      - {alertname: SteadyfleetReplicaStuck, eval_time: 6m, exp_alerts: []}
+
+  - name: a source that stays silent, against one that restarts
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_silent_nodes{fleet="bad"}', values: 2x10}
+      - {series: 'steadyfleet_silent_nodes{fleet="brief"}', values: 9x3 0x7}
+    alert_rule_test:
+      - {alertname: SteadyfleetObservationsStopped, eval_time: 4m, exp_alerts: []}
+      - alertname: SteadyfleetObservationsStopped
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {fleet: bad, severity: warning}
+            exp_annotations:
+              summary: Nothing reports any more on the queue and the failures of a node that has servers.
+              runbook: docs/runbook.md#steadyfleetobservationsstopped
+
+  - name: observations of an unknown node, against one round that was sent twice
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_rejected_observations_total{fleet="bad", reason="unknown_node"}', values: 0+4x20}
+      - {series: 'steadyfleet_rejected_observations_total{fleet="once", reason="out_of_order"}', values: 0 30x19}
+    alert_rule_test:
+      - {alertname: SteadyfleetObservationsRejected, eval_time: 14m, exp_alerts: []}
+      - alertname: SteadyfleetObservationsRejected
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {fleet: bad, reason: unknown_node, severity: warning}
+            exp_annotations:
+              summary: Observations keep being rejected as unknown_node.
+              runbook: docs/runbook.md#steadyfleetobservationsrejected
+
+  - name: a gateway with the wrong token
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_collect_refused_total{status="401"}', values: 1+12x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetCollectRefusing, eval_time: 9m, exp_alerts: []}
+      - alertname: SteadyfleetCollectRefusing
+        eval_time: 12m
+        exp_alerts: &SteadyfleetCollectRefusing
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The gateway's events do not all reach Kafka, so demand is undercounted.
+              runbook: docs/runbook.md#steadyfleetcollectrefusing
+
+  - name: no item can be read, so that no event was ever counted
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_collect_rejected_total{reason="bad_json"}', values: 1+5x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetCollectRefusing, eval_time: 12m, exp_alerts: *SteadyfleetCollectRefusing}
+
+  - name: a short outage of Kafka, and 0.5% of the items unreadable
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_collect_refused_total{status="503"}', values: 1 20 40x18}
+      - {series: 'steadyfleet_collect_rejected_total{reason="bad_json"}', values: 0+5x20}
+      - {series: 'steadyfleet_collect_events_total{outcome="served"}', values: 0+995x20}
+    alert_rule_test:
+      - {alertname: SteadyfleetCollectRefusing, eval_time: 12m, exp_alerts: []}
+
+  - name: a part that ends three times, against one that ends twice
+    interval: 1m
+    input_series:
+      - {series: 'steadyfleet_up_restarts_total{instance="a", part="apply"}', values: 0x15 1 2 3x20}
+      - {series: 'steadyfleet_up_restarts_total{instance="a", part="run"}', values: 0x15 1 2x21}
+    alert_rule_test:
+      - alertname: SteadyfleetPartRestarting
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: a, part: apply, severity: warning}
+            exp_annotations:
+              summary: The part apply of `up` has ended three times in 15 minutes.
+              runbook: docs/runbook.md#steadyfleetpartrestarting
+      - {alertname: SteadyfleetPartRestarting, eval_time: 35m, exp_alerts: []}
+
   - name: a bound that stays broken, also across a change of owner
     interval: 1m
     input_series:
@@ -111,11 +244,11 @@ tests:
         exp_alerts:
           - exp_labels: {fleet: bad, node: tail, severity: warning}
             exp_annotations:
-              summary: The node tail has requests and no server.
+              summary: The node tail has requests and no ready server.
               runbook: docs/runbook.md#steadyfleetnodestarved
           - exp_labels: {fleet: bad, node: (other), severity: warning}
             exp_annotations:
-              summary: The node (other) has requests and no server.
+              summary: The node (other) has requests and no ready server.
               runbook: docs/runbook.md#steadyfleetnodestarved
 
   - name: 2% of the work missed, against 0.5%, one burst and a silent topic
