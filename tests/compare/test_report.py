@@ -108,7 +108,8 @@ def assert_are_moves(shown, moves):
                 words.append(
                     f"{move[end]} {move[f'{end}_servers'] - more} → {move[f'{end}_servers']}"
                 )
-        assert text.startswith(" ".join([*words, move["reason"], ""]))
+        assert move["explanation"]
+        assert text == " ".join([*words, move["reason"], move["explanation"]])
 
 
 def assert_tooltip_has(tip, moves):
