@@ -35,6 +35,7 @@ from steadyfleet._settings.units import (
 )
 from steadyfleet.compare._comparison import MAX_POLICIES, DetailedComparison, TrialComparison
 from steadyfleet.compare._compiled.run import OURS
+from steadyfleet.compare._learned import Learned, learned_by, with_learned
 from steadyfleet.compare._policy import RecordedCounts
 from steadyfleet.compare._results import ComparisonResults, IntervalResults, NodeScores, WaitSeries
 from steadyfleet.compare._rivals import RIVALS, default_rivals, settings_to_try
@@ -62,6 +63,7 @@ __all__ = [
     "Floats",
     "IntervalResults",
     "Ints",
+    "Learned",
     "NodeScores",
     "Reason",
     "RecordedCounts",
@@ -74,6 +76,7 @@ __all__ = [
     "default_rivals",
     "duration_ms",
     "is_pattern",
+    "learned_by",
     "next_change",
     "padded",
     "rate",
@@ -86,6 +89,7 @@ __all__ = [
     "settings_to_try",
     "show_duration",
     "show_number",
+    "with_learned",
 ]
 
 

@@ -66,6 +66,14 @@ def test_with_no_budget_moves_are_made_until_they_hardly_lower_the_loss():
     assert rule_of(pick.applied_to(BASE)).beta == pytest.approx(10 * math.sqrt(40) / 16)
 
 
+def test_the_search_stops_at_settings_that_lose_nothing_and_never_move():
+    for moves, searches in ((0, False), (1, True)):
+        evaluate = scored_by(lambda rule, moves=moves: trial_result(moves, 0.0))
+        searcher = SettingsSearch(BASE, (), TuningLimits(), MONTH, evaluate)
+        assert searcher.settings(40) == searcher.given
+        assert (len(searcher.tried) > 1) == searches
+
+
 def test_the_values_of_beta_are_centred_on_the_default():
     base = Settings(servers=400, capacity="1000/1h", beta=7)
     fixed = ("demand", "alpha", "cost", "utilization", "wake")

@@ -1,6 +1,6 @@
 """A comparison as its users see it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from librt.vecs import vec
@@ -13,13 +13,12 @@ from steadyfleet._durations import rounded_up
 from steadyfleet._engine.batch import Batch
 from steadyfleet._limits import NO_CLOCK
 from steadyfleet._settings.rule import Rule
-from steadyfleet._settings.settings import rule_of
 from steadyfleet._settings.units import duration_ms
 from steadyfleet.compare._compiled.hindsight import BEST_FIXED
 from steadyfleet.compare._compiled.pool import Pool
 from steadyfleet.compare._compiled.recorder import Recorder
-from steadyfleet.compare._compiled.rival import Rival
 from steadyfleet.compare._compiled.run import NEVER_MOVE, OURS, Run
+from steadyfleet.compare._learned import Learned, with_learned
 from steadyfleet.compare._own_policy import OwnPolicy
 from steadyfleet.compare._policy import CompareError, Policy, RecordedCounts
 from steadyfleet.compare._results import ComparisonResults, IntervalResults, Score
@@ -41,6 +40,7 @@ class Comparison:
     """
 
     _IN_FULL = True
+    _TAKES_AUTO = False
 
     def __init__(
         self,
@@ -49,13 +49,14 @@ class Comparison:
         warmup: str | None = None,
     ) -> None:
         self._fleet = Fleet(settings)
-        pool = self._pool = _pool_of(rule_of(settings))
+        rule = self._fleet._engine.rule
+        _check_capacity(rule, self._TAKES_AUTO)
         try:
-            self._warmup = rounded_up(duration_ms(warmup or "0s"), pool.interval)
+            self._warmup = rounded_up(duration_ms(warmup or "0s"), rule.interval_ms)
         except ValueError:
             raise SettingsError(f"warmup: expected a time such as 7d, not {warmup!r}.") from None
-        rivals = _rivals(default_rivals(pool.rule) if policies is None else list(policies), pool)
-        self._run = Run(self._fleet._engine, pool, rivals, self._warmup, self._IN_FULL)
+        self._policies = _checked(default_rivals(rule) if policies is None else list(policies))
+        self._pool, self._run = self._set_up()
         self._has_ended = False
         self._results: ComparisonResults | None = None
 
@@ -73,6 +74,18 @@ class Comparison:
     def finish(self) -> list[Score]:
         """Score the last interval, and sum up. steadyfleet comes first."""
         return list(self._finish().scores)
+
+    def _set_up(self) -> tuple[Pool, Run]:
+        pool = Pool(self._fleet._engine.rule)
+        if pool.row_span + pool.longest_deadline > MAX_LAG_INTERVALS * pool.interval:
+            raise SettingsError(
+                f"the row span and the deadline add up to more than {MAX_LAG_INTERVALS:,}"
+                " intervals, which is more than a comparison keeps. Use a longer interval."
+            )
+        rivals = [
+            rival(p, pool) if isinstance(p, str) else OwnPolicy(p, pool) for p in self._policies
+        ]
+        return pool, Run(self._fleet._engine, pool, rivals, self._warmup, self._IN_FULL)
 
     def _feed(self, batch: Batch, failed: vec[i64]) -> None:
         if self._has_ended:
@@ -99,6 +112,16 @@ class Comparison:
 
 class DetailedComparison(Comparison):
     """A comparison that also gives the results for each node and for each interval."""
+
+    _TAKES_AUTO = True
+
+    def use_learned(self, learned: Mapping[str, Learned]) -> None:
+        """Before the first `feed`: the values for each `auto` node that will have a request."""
+        engine, recorder = self._fleet._engine, self._run.recorder
+        engine.use_settings(with_learned(engine.rule, learned), engine.controls)
+        self._pool, self._run = self._set_up()
+        if recorder is not None:
+            self.on_intervals(recorder.callback)
 
     def on_intervals(self, callback: Callable[[IntervalResults], None]) -> None:
         """Call this with the fleet's results, a block at a time. Set it before the first `feed`."""
@@ -142,24 +165,22 @@ class TrialComparison(DetailedComparison):
     _IN_FULL = False
 
 
-def _pool_of(rule: Rule) -> Pool:
+def _check_capacity(rule: Rule, takes_auto: bool) -> None:
     if rule.counts_in_flight:
         raise SettingsError(
             "the score counts requests in each interval, but under inflight demand the capacity"
             " counts requests under way. Compare with a rate as the capacity, such as 4/1s."
         )
-    if any(own.capacity is None for own in rule.node_rules):
-        raise SettingsError("the score needs a capacity: what one server handles, such as 4/1s.")
-    pool = Pool(rule)
-    if pool.row_span + pool.longest_deadline > MAX_LAG_INTERVALS * pool.interval:
+    if rule.has_auto_capacity and not takes_auto:
         raise SettingsError(
-            f"the row span and the deadline add up to more than {MAX_LAG_INTERVALS:,}"
-            " intervals, which is more than a comparison keeps. Use a longer interval."
+            "the score needs a capacity from its start, and auto is learned only later. Give the"
+            " rates that a fleet has learned, which are in its summary's `observed`."
         )
-    return pool
+    if rule.capacity is None and not rule.default.is_auto:
+        raise SettingsError("the score needs a capacity: what one server handles, such as 4/1s.")
 
 
-def _rivals(policies: Sequence[Policy | str], pool: Pool) -> list[Rival]:
+def _checked(policies: Sequence[Policy | str]) -> Sequence[Policy | str]:
     if len(policies) > MAX_POLICIES:
         raise SettingsError(f"a comparison takes at most {MAX_POLICIES} policies.")
     taken = {OURS, NEVER_MOVE, BEST_FIXED}
@@ -170,4 +191,4 @@ def _rivals(policies: Sequence[Policy | str], pool: Pool) -> list[Rival]:
         if name in taken:
             raise SettingsError(f"two policies are named {name!r}. Keep one, or rename it.")
         taken.add(name)
-    return [rival(p, pool) if isinstance(p, str) else OwnPolicy(p, pool) for p in policies]
+    return policies

@@ -43,7 +43,8 @@ class ComparisonObserver:
         self._history: ChartHistory | None = None
         self._started = False
         rule = self._rule = rule_of(settings)
-        if must_score or (rule.capacity is not None and not rule.counts_in_flight):
+        has_capacity = rule.capacity is not None or rule.default.is_auto
+        if must_score or (has_capacity and not rule.counts_in_flight):
             self._scoring = ScoringRun(config, settings, default_rivals(rule), self._options.warmup)
 
     def prepare(self, fleet: Fleet, batch: Batch) -> None:
@@ -69,7 +70,7 @@ class ComparisonObserver:
         if not self._scoring:
             return {}
         try:
-            self._results, self._remarks = self._scoring.finish()
+            self._results, self._remarks = self._scoring.finish(fleet)
         except Failure as failure:
             if self._is_alone:
                 raise

@@ -18,10 +18,12 @@ from steadyfleet.internal import (
     Rule,
     duration_ms,
     is_pattern,
+    learned_by,
     rate,
     rule_of,
     settings_to_try,
     show_duration,
+    with_learned,
 )
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
@@ -32,6 +34,7 @@ from steadyfleet_pipeline.output.text import plain, settings_line
 from steadyfleet_pipeline.reading.router import Router
 from steadyfleet_pipeline.recording.source import Recording
 from steadyfleet_pipeline.report.verdict import verdict_of
+from steadyfleet_pipeline.scoring.learned import is_all_assumed, require_known
 from steadyfleet_pipeline.scoring.run import ScoringRun
 from steadyfleet_pipeline.settings.compare_options import ScoringOptions, TuneOptions
 from steadyfleet_pipeline.settings.config import Config
@@ -143,13 +146,19 @@ def _read(
     fleet_set = FleetSet()
     fleet_set.add(Fleet(timed, fleet))
     with progress_bar("Reading", "{share:.0%}") as progress:
-        parts = (
-            rows for batch in recording.batches(progress) for _, rows in fleet_set.split(batch)
-        )
+        batches = recording.batches(progress)
+        if learns := rule_of(base).has_auto_capacity:
+            parts = (fed.rows for batch in batches for fed in fleet_set.feed(batch))
+        else:
+            parts = (rows for batch in batches for _, rows in fleet_set.split(batch))
         requests = RequestCache.write(path, parts)
     recording.finish()
     if not requests.rows:
         raise Failure(f"no request belongs to the fleet {fleet!r}. Check --fleet.")
+    if learns:
+        names = requests.first_seen(requests.time_at(1) + 1)
+        requests.learned.update(learned_by(fleet_set.fleets[fleet], names))
+        require_known(requests.learned)
     return requests
 
 
@@ -197,7 +206,12 @@ def _search(
     one_each = rule_of(base).units(dict.fromkeys(first_seen, 1))
     search = SettingsSearch(base, fixed, limits, earlier, evaluate, standing, one_each)
     if limits.sizes_pool:
-        peak = requests.peak_load(rule_of(base), earlier.end)
+        if is_all_assumed(requests.learned):
+            raise Failure(
+                "the size of the pool follows from what a replica serves, but the capacity is auto"
+                " and the recording shows no replica at work. Give it, such as --capacity 4/1s."
+            )
+        peak = requests.peak_load(with_learned(rule_of(base), requests.learned), earlier.end)
         pick = smallest_pool(search, _sizes(rule_of(base), list(first_seen), peak))
     else:
         pick = search.settings(base.servers)
@@ -256,6 +270,7 @@ def _score_later_part(
     found = {spec: outcome for result in results for spec, outcome in result.items()}
     rivals = [limits.pick({spec: found[spec] for spec in kind}, earlier) for kind in kinds]
     scoring = ScoringRun(config, settings, [*rivals, "clairvoyant"], later.warmup)
+    scoring.use_learned(requests.learned)
 
     def compare() -> None:
         for batch in requests.batches():

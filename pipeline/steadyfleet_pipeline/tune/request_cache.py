@@ -1,14 +1,14 @@
 """A recording, read once and kept on disk, so that many processes can replay it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
-from steadyfleet.internal import Rule
+from steadyfleet.internal import Learned, Rule
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.batch import Batch
 
@@ -24,6 +24,8 @@ class RequestCache:
     names: list[str]
     rows: int
     weighted: bool
+    learned: dict[str, Learned] = field(default_factory=dict)
+    """What a replay of the recording learned, if any capacity is `auto`."""
 
     @classmethod
     def write(cls, path: str, batches: Iterable[Batch]) -> Self:
@@ -68,7 +70,7 @@ class RequestCache:
         """How many units the busiest interval before this time would keep busy."""
         length = max(rule.interval_ms, rule.row_span_ms)
         nodes = map(rule.node, self.names)
-        per_interval = np.array([float(node.capacity or 0) / node.size for node in nodes])
+        per_interval = np.array([float(node.capacity or 1) / node.size for node in nodes])
         capacities = per_interval * length / rule.interval_ms
         peak, carried, last_slot = 0.0, 0.0, None
         for rows in self._rows(NO_TIME, before):

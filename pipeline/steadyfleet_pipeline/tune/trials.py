@@ -102,6 +102,8 @@ def _run(trial: Trial) -> ResultsByPolicy:
     with command_errors():
         settings = trial.candidate.applied_to(fleet_settings(config, fleet))
         comparison = TrialComparison(settings, trial.rivals, trial.part.warmup)
+        if requests.learned:
+            comparison.use_learned(requests.learned)
         # A sum whose time is the end of the part describes the time within it.
         for batch in requests.batches(before=trial.part.end + bool(rule_of(settings).row_span_ms)):
             comparison.feed(batch.nodes, batch.weights, batch.times, names=batch.names)

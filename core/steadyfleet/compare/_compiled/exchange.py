@@ -33,7 +33,7 @@ class _Bidder(Node):
             self.gain = (cost - costs.cost(node, held + 1)) / node.size
         if held > self.low:
             self.loss = (costs.cost(node, held - 1) - cost) / node.size
-        return cost + node.capacity * held
+        return cost + costs.worth(node) * node.size * held if cost > 0 else 0.0
 
 
 class Exchange:
@@ -46,12 +46,12 @@ class Exchange:
         """The changes to the best placement, with the decreases first.
 
         The reserve goes for any gain. A node gives up a server only where that gains more than
-        `band`, which is a share of the least capacity for a unit. A node's minimum comes first.
+        `band`, which is a share of the least worth of a unit. A node's minimum comes first.
         """
         pool = self._pool
         bidders: list[_Bidder] = []
         scale = gain = 0.0
-        capacity = loss = math.inf
+        worth = loss = math.inf
         for node in pool.nodes:
             if node.index == len(self._bidders):
                 self._bidders.append(_Bidder(node, costs))
@@ -61,11 +61,11 @@ class Exchange:
                 scale = max(scale, bidder.bid(costs, held, most))
                 gain, loss = max(gain, bidder.gain), min(loss, bidder.loss)
                 if held or bidder.gain > 0:
-                    capacity = min(capacity, node.capacity / node.size)
+                    worth = min(worth, costs.worth(node))
                     bidders.append(bidder)
         # No server moves for a gain that is only rounding. A power of 2 leaves true ties as ties.
         rounding: float = math.ldexp(1.0, math.frexp(scale)[1] - 40)
-        charge, reserve = band * capacity + rounding, pool.servers - self._scorer.units
+        charge, reserve = band * worth + rounding, pool.servers - self._scorer.units
         price = 0.0 if reserve else loss + charge
         if gain <= price or not bidders:
             return []

@@ -17,12 +17,14 @@ from steadyfleet.compare._policy import CompareError
 
 MAX_SCORED_NODES: Final = 1_000_000
 _UNKNOWN: Final = -1.0
+_AMPLE: Final = 1e30
+"""The capacity of an `auto` node of which nothing was learned, since it has no request."""
 
 
 class ScoredNode:
     def __init__(self, index: int, own: NodeRule, pool: int, copy: Node) -> None:
         self.index, self.name, self.size = index, copy.name, own.size
-        self.capacity = float(own.capacity or 0)
+        self.capacity = float(own.capacity or _AMPLE)
         """What one server handles in an interval."""
         self.least, self.most = 0, min(own.max, pool // own.size)
         self.move_time, self.deadline = own.move_time_ms, own.deadline_ms
@@ -96,6 +98,10 @@ class Costs:
         """The node is given no server beyond this many."""
         return node.most
 
+    def worth(self, node: ScoredNode) -> float:
+        """What one unit of the pool saves at the node when it is kept busy."""
+        return node.capacity / node.size
+
 
 class Sample(Costs):
     """The fleet's own demand and cost at one instant. A node that it does not know is free."""
@@ -116,6 +122,9 @@ class Sample(Costs):
 
     def cost(self, node: ScoredNode, servers: int) -> float:
         return node.copy.cost(servers) if self._load(node) else 0.0
+
+    def worth(self, node: ScoredNode) -> float:
+        return node.copy.kind.unit_worth or node.capacity / node.size
 
     def _load(self, node: ScoredNode) -> bool:
         """Put the node's state into its copy. False if the fleet did not know the node."""

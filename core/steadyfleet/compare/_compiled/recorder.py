@@ -17,7 +17,7 @@ _BLOCK: Final = 1 << 16
 
 class Recorder:
     def __init__(self, pool: Pool, callback: Callable[[IntervalResults], None]) -> None:
-        self._pool, self._callback = pool, callback
+        self._pool, self.callback = pool, callback
         self._cells, self._costs = vec[float](), vec[float]()
         self._moves: list[Move] = []
 
@@ -49,4 +49,4 @@ class Recorder:
             moves=self._moves,
         )
         self._cells, self._costs, self._moves = vec[float](), vec[float](), []
-        self._callback(results)
+        self.callback(results)
