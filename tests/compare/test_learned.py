@@ -71,7 +71,7 @@ def test_a_recording_that_is_too_short_to_learn_from_gets_no_score(command, reco
 
 
 def test_tune_keeps_the_capacity_auto_and_sizes_no_pool_from_a_guess(command, recording):
-    fixed = ["--cost", "shortfall", "--utilization", "1", "--wake", "auto", "--demand", "auto", "--alpha", "1", "--jobs", "1"]
+    fixed = "--cost=shortfall", "--utilization=1", "--wake=auto", "--demand=auto", "--jobs=1"
     words = "tune", recording(ROWS), *AUTO, *fixed, "--out", "out.toml"
     assert "rest on a guess" in command(*words).err
     assert tomllib.loads(Path("out.toml").read_text())["capacity"] == "auto"

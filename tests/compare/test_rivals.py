@@ -195,6 +195,13 @@ def test_lru_holds_the_copies_that_a_simulation_of_every_second_does(seed):
     assert policy.score.moves > servers
 
 
+@pytest.mark.parametrize(("spec", "tick"), [("hpa", 15), ("keda", 15), ("kpa", 2), ("lru", 1)])
+def test_an_autoscaler_answers_the_last_request_at_its_next_tick(spec, tick):
+    settings = Settings(servers=1, capacity="60/1m", deadline="1m")
+    score = scores(settings, [(DAY_ZERO, "a", 1)], [spec])[spec]
+    assert (score.moves, score.missed, score.mean_wait) == (1, 0, tick + 0.5)
+
+
 def test_lru_evicts_the_node_that_was_asked_for_longest_ago():
     rows = [(DAY_ZERO + 100 * n, node, 1) for n, node in enumerate("abacaa")]
     policy = watched(Settings(servers=2, capacity="600/1m"), rows, "lru")

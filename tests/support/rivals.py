@@ -14,13 +14,16 @@ from support.scoring import columns
 
 
 def watched(settings, rows, spec):
-    """An autoscaler's score, and as (second, node, count) what it `asked` for and its `changes`."""
+    """An autoscaler's `score`, what it `asked` for, and its `changes` until the last row.
+
+    The last two are lists of (second, node, count).
+    """
     comparison = Comparison(settings, [spec])
     log = comparison._run.rivals[0].allocator.log = []
     comparison.feed(*columns(rows))
     found = SimpleNamespace(score=comparison.finish()[-1], asked=[], changes=[])
     has, wants = Counter(settings.placement), Counter(settings.placement)
-    for time, node, held, wanted in log:
+    for time, node, held, wanted in (each for each in log if each[0] <= 1000 * rows[-1][0]):
         found.changes += [(time // 1000, node, held)] * (held != has[node])
         found.asked += [(time // 1000, node, wanted)] * (wanted != wants[node])
         has[node], wants[node] = held, wanted

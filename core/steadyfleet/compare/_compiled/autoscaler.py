@@ -29,9 +29,9 @@ class Ticks:
     def at_or_after(self, time: int) -> int:
         return -(-time // self.length)
 
-    def seeing(self, row: Work) -> int:
+    def seeing(self, time: int) -> int:
         """A sum is known from its time, and a request after it."""
-        return self.at_or_after(row.end if self.row_span else row.end + 1)
+        return self.at_or_after(time if self.row_span else time + 1)
 
     def whole(self, window: int) -> int:
         """A window in whole ticks or whole sums. A shorter one would see each sum as a burst."""
@@ -132,6 +132,8 @@ class Autoscaler(Rival):
 
     def decide(self, interval: Interval) -> None:
         ticks, last = self.ticks, interval.now // self.ticks.length
+        if interval.is_last:  # The fleet has answered the last request, so this may answer it too.
+            last = ticks.seeing(interval.now)
         self._add_nodes(interval.start)
         rows, seen = self._unseen, 0
         for row in interval.finer_sums(ticks.row_span) if self.is_late else interval.rows:
@@ -140,11 +142,11 @@ class Autoscaler(Rival):
         if rows and ticks.first_sum == NO_CLOCK:
             ticks.first_sum = rows[0].end
         while True:
-            next_row = ticks.seeing(rows[seen]) if seen < len(rows) else NEVER
+            next_row = ticks.seeing(rows[seen].end) if seen < len(rows) else NEVER
             tick = min(min(next_row, self._soon_at), self._later.next_time())
             if tick > last:
                 break
-            while seen < len(rows) and ticks.seeing(rows[seen]) == tick:
+            while seen < len(rows) and ticks.seeing(rows[seen].end) == tick:
                 scaler = self._scalers[rows[seen].node.index]
                 scaler.arrive(rows[seen], tick)
                 self._call_soon(scaler, tick)
@@ -157,7 +159,7 @@ class Autoscaler(Rival):
                 each.load = (
                     each.work_in(self.pool.interval, last) if each.held or each.wanted else 0.0
                 )
-            self.allocator.preempt(interval.now)
+            self.allocator.preempt(max(interval.now, last * ticks.length))
 
     def _add_nodes(self, start: int) -> None:
         if self.ticks.first == NO_CLOCK:
