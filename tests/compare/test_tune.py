@@ -66,12 +66,26 @@ def test_with_no_budget_moves_are_made_until_they_hardly_lower_the_loss():
     assert rule_of(pick.applied_to(BASE)).beta == pytest.approx(10 * math.sqrt(40) / 16)
 
 
-def test_the_search_stops_at_settings_that_lose_nothing_and_never_move():
-    for moves, searches in ((0, False), (1, True)):
-        evaluate = scored_by(lambda rule, moves=moves: trial_result(moves, 0.0))
-        searcher = SettingsSearch(BASE, (), TuningLimits(), MONTH, evaluate)
-        assert searcher.settings(40) == searcher.given
-        assert (len(searcher.tried) > 1) == searches
+@pytest.mark.parametrize("seed", range(20))
+def test_giving_up_hopeless_trials_changes_neither_the_pick_nor_the_frontier(seed):
+    limits = TuningLimits()
+
+    def outcome(candidate):
+        rng = random.Random(f"{seed} {searcher._key(candidate)}")
+        return trial_result(rng.randrange(9), rng.randrange(30) / 1000, starved=rng.randrange(3))
+
+    def unless_hopeless(candidates):
+        hopeless = limits.hopeless(searcher.tried.values())
+        return [
+            None if any(o.score.moves >= m and o.loss >= lost for m, lost in hopeless) else o
+            for o in map(outcome, candidates)
+        ]
+
+    found = []
+    for evaluate in (lambda candidates: list(map(outcome, candidates)), unless_hopeless):
+        searcher = SettingsSearch(BASE, (), limits, MONTH, evaluate)
+        found.append((searcher.settings(40), frontier(searcher.tried), len(searcher.tried)))
+    assert found[0][:2] == found[1][:2] and found[0][2] > found[1][2]
 
 
 def test_the_values_of_beta_are_centred_on_the_default():

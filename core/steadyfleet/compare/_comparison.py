@@ -164,6 +164,12 @@ class TrialComparison(DetailedComparison):
 
     _IN_FULL = False
 
+    def so_far(self) -> tuple[int, float]:
+        """The fleet's moves and its lost work until now. Neither can fall."""
+        ours = self._run.ours
+        accounts = map(ours.account, self._pool.nodes)
+        return ours.moves, sum(a.unserved if a.queue is None else a.missed for a in accounts)
+
 
 def _check_capacity(rule: Rule, takes_auto: bool) -> None:
     if rule.counts_in_flight:

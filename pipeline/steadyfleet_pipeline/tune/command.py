@@ -197,8 +197,12 @@ def _search(
 ) -> tuple[SettingsSearch, Candidate]:
     """Pick settings on the earlier part. Raises Failure if none meet the limits."""
 
-    def evaluate(candidates: Sequence[Candidate]) -> list[TrialResult]:
-        return [each[OURS] for each in trials.run(Trial(c, earlier) for c in candidates)]
+    def evaluate(candidates: Sequence[Candidate]) -> list[TrialResult | None]:
+        hopeless = limits.hopeless(search.tried.values())
+        return [
+            each.get(OURS)
+            for each in trials.run(Trial(c, earlier, (), hopeless) for c in candidates)
+        ]
 
     fixed = [key for key in SEARCHED if config.sources.get(key) == f"--{key}"]
     first_seen = requests.first_seen(earlier.end)

@@ -1,7 +1,7 @@
 """The user's limits, and the rule that picks among the results of trials."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeVar
@@ -12,6 +12,8 @@ T = TypeVar("T")
 
 ROUNDING = 1e-12
 """A share that is this near to its limit meets it."""
+_WORTH_A_NODE = 0.1, 0.0025
+"""Settings that starve fewer nodes may lose more, by this share or by these points."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +54,7 @@ class TuningLimits:
         if not met:
             return self.ranked(tried, part)[0]
         # A quiet node is a tiny share of the work, so the loss alone would let it starve.
-        met = _near_least_loss(met, share=0.1, points=0.0025)
+        met = _near_least_loss(met, *_WORTH_A_NODE)
         fewest = min(each.starved for each in met.values())
         met = {key: each for key, each in met.items() if each.starved <= 1.1 * fewest}
         if self.moves_per_ms is not None:
@@ -60,6 +62,20 @@ class TuningLimits:
         # With no budget, more moves are worth making until they hardly lower the loss.
         met = _near_least_loss(met, share=0.03, points=0.001)
         return min(met, key=lambda key: (met[key].score.moves, met[key].loss))
+
+    def hopeless(self, finished: Iterable[TrialResult]) -> tuple[tuple[int, float], ...]:
+        """The (moves, lost work) from which a trial can be neither picked nor on the frontier.
+
+        A search for a budget or a pool's size also learns from poor trials, and so gives none up.
+        """
+        if self != TuningLimits():
+            return ()
+        found = []
+        for each in finished:
+            # A trial that loses only a little more could still be picked, if it starves fewer.
+            loss = _near(each.loss, *_WORTH_A_NODE) + ROUNDING if each.starved else each.loss
+            found.append((each.score.moves, loss * each.work))
+        return tuple(found)
 
     def ranked(self, tried: Mapping[T, TrialResult], part: RecordingPart) -> list[T]:
         """Sort the results: those within the budget first, and then by `limit_ratio`."""
@@ -72,12 +88,15 @@ class TuningLimits:
         return sorted(tried, key=rank)
 
 
+def _near(loss: float, share: float, points: float) -> float:
+    return loss + max(points, share * loss)
+
+
 def _near_least_loss(
     tried: Mapping[T, TrialResult], share: float, points: float
 ) -> dict[T, TrialResult]:
     """The results whose loss exceeds the least by at most this share of it, or by these points."""
-    least = min(each.loss for each in tried.values())
-    most = least + max(points, share * least)
+    most = _near(min(each.loss for each in tried.values()), share, points)
     return {key: each for key, each in tried.items() if each.loss <= most}
 
 

@@ -81,16 +81,20 @@ class RequestCache:
             peak, carried, last_slot = max(peak, *sums), sums[-1], slots[-1]
         return float(peak)
 
-    def batches(self, since: int = NO_TIME, before: int = -NO_TIME - 1) -> Iterator[Batch]:
-        for rows in self._rows(since, before):
+    def batches(
+        self, since: int = NO_TIME, before: int = -NO_TIME - 1, parts: int = 1
+    ) -> Iterator[Batch]:
+        """The requests between these times. The whole recording is at least `parts` batches."""
+        for rows in self._rows(since, before, parts):
             weights = rows["weight"].copy() if self.weighted else None
             origins = np.zeros(len(rows), np.int64)
             times, outcomes = rows["time"].copy(), rows["outcome"]
             yield Batch(self.names, rows["node"], origins, weights, times, outcomes=outcomes)
 
-    def _rows(self, since: int, before: int) -> Iterator[NDArray[np.void]]:
+    def _rows(self, since: int, before: int, parts: int = 1) -> Iterator[NDArray[np.void]]:
+        at_once = min(_ROWS_AT_ONCE, self.rows // parts + 1)
         with open(self.path, "rb") as file:
-            while len(rows := np.fromfile(file, _ROW, _ROWS_AT_ONCE)):
+            while len(rows := np.fromfile(file, _ROW, at_once)):
                 first, end = rows["clock"].searchsorted([since, before])
                 if not end:
                     return

@@ -9,7 +9,8 @@ from steadyfleet_pipeline.tune.candidate import Candidate
 from steadyfleet_pipeline.tune.limits import TuningLimits, frontier
 from steadyfleet_pipeline.tune.trials import RecordingPart, TrialResult
 
-Evaluate = Callable[[Sequence[Candidate]], list[TrialResult]]
+Evaluate = Callable[[Sequence[Candidate]], Sequence[TrialResult | None]]
+"""None stands for a trial that was given up, since an earlier one is at least as good."""
 
 _BETAS = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16, 64)
 """As multiples of the default."""
@@ -38,6 +39,7 @@ class SettingsSearch:
         self._base, self._fixed, self.limits, self.part = base, fixed, limits, part
         self._evaluate, self._standing, self.one_each = evaluate, standing, one_each
         self.tried: dict[Candidate, TrialResult] = {}
+        self._given_up: set[Candidate] = set()
         self._known: dict[tuple[object, ...], Candidate] = {}
         self.given = Candidate.of(base)
 
@@ -47,9 +49,7 @@ class SettingsSearch:
 
     def settings(self, servers: int, models: bool = True) -> Candidate:
         """The best settings for a pool of this size. `models` also varies the demand model."""
-        for given, outcome in self.run([replace(self.given, servers=servers)]).items():
-            if outcome.is_perfect and not self.limits.sizes_pool:
-                return given
+        self.run([replace(self.given, servers=servers)])
         self.run(self.wake_variants(self._best_without_budget(servers)))
         if models:
             start = self._best_without_budget(servers)
@@ -78,9 +78,13 @@ class SettingsSearch:
                 wanted[self._known.setdefault(self._key(candidate), candidate)] = None
             except SettingsError:
                 continue
-        if new := [each for each in wanted if each not in self.tried]:
-            self.tried.update(zip(new, self._evaluate(new), strict=True))
-        return {each: self.tried[each] for each in wanted}
+        new = [each for each in wanted if each not in self.tried and each not in self._given_up]
+        for each, outcome in zip(new, self._evaluate(new), strict=True):
+            if outcome is None:
+                self._given_up.add(each)
+            else:
+                self.tried[each] = outcome
+        return {each: self.tried[each] for each in wanted if each in self.tried}
 
     def known(self, candidate: Candidate) -> Candidate:
         """The equal candidate that was tried, which may give a default as an explicit value."""

@@ -48,6 +48,8 @@ class Trial:
     candidate: Candidate
     part: RecordingPart
     rivals: tuple[str, ...] = ()
+    limits: tuple[tuple[int, float], ...] = ()
+    """The trial is given up, with no results, once it reaches both of any (moves, lost work)."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,23 +64,21 @@ class TrialResult:
     """The share of all work that was missed or, at nodes with no deadline, unserved."""
     starved: int
     """How many nodes lost most of their work in that sense."""
-
-    @property
-    def is_perfect(self) -> bool:
-        """True if no other setting can do better, so that a search may stop."""
-        return not (self.score.moves or self.score.unserved or self.loss or self.starved)
+    work: float = 1.0
+    """All that was scored."""
 
 
 ResultsByPolicy = dict[str, TrialResult]
+_CHECKS = 32
+"""How often a trial looks whether it can be given up."""
 
 
 def _trial_result(results: ComparisonResults, score: Score) -> TrialResult:
     nodes = results.nodes[score.name]
     shares = nodes.unserved / np.where(nodes.arrivals > 0, nodes.arrivals, 1)
     worst, loss = int(shares.argmax()), float(nodes.lost.sum() / nodes.arrivals.sum())
-    return TrialResult(
-        score, results.names[worst], float(shares[worst]), loss, int(nodes.lost_most.sum())
-    )
+    starved, work = int(nodes.lost_most.sum()), float(nodes.arrivals.sum())
+    return TrialResult(score, results.names[worst], float(shares[worst]), loss, starved, work)
 
 
 _worker_input: tuple[Config, str, RequestCache]
@@ -105,7 +105,11 @@ def _run(trial: Trial) -> ResultsByPolicy:
         if requests.learned:
             comparison.use_learned(requests.learned)
         # A sum whose time is the end of the part describes the time within it.
-        for batch in requests.batches(before=trial.part.end + bool(rule_of(settings).row_span_ms)):
+        end = trial.part.end + bool(rule_of(settings).row_span_ms)
+        for batch in requests.batches(before=end, parts=_CHECKS):
+            moves, lost = comparison.so_far()
+            if any(moves >= most[0] and lost >= most[1] for most in trial.limits):
+                return {}
             comparison.feed(batch.nodes, batch.weights, batch.times, names=batch.names)
         results = comparison.results()
     return {score.name: _trial_result(results, score) for score in results.scores}

@@ -110,12 +110,12 @@ class Sample(Costs):
         self.total = self.optimum = 0.0
         """S and S*."""
         self.size = len(pool.nodes) if known else 0
-        self._states = states = vec[float]([_UNKNOWN] * (4 * self.size))
-        """For each node, all that its cost depends on beside its settings."""
+        self._states = states = vec[float]([_UNKNOWN] * (3 * self.size))
+        """For each node, all that its cost depends on beside its settings, with no observations."""
         for node in known:
-            place: i64 = 4 * pool.node(node.name).index
-            states[place], states[place + 1] = node.forecast, node.backlog
-            states[place + 2], states[place + 3] = node.noise, 1.0 if node.has_work else 0.0
+            place: i64 = 3 * pool.node(node.name).index
+            states[place], states[place + 1] = node.expected(), node.backlog
+            states[place + 2] = node.noise
 
     def demand(self, node: ScoredNode) -> float:
         return node.copy.demand() if self._load(node) else 0.0
@@ -128,10 +128,10 @@ class Sample(Costs):
 
     def _load(self, node: ScoredNode) -> bool:
         """Put the node's state into its copy. False if the fleet did not know the node."""
-        place: i64 = 4 * node.index
+        place: i64 = 3 * node.index
         if node.index >= self.size or self._states[place + 2] == _UNKNOWN:
             return False
         copy = node.copy
         copy.forecast, copy.backlog = self._states[place], self._states[place + 1]
-        copy.noise, copy.has_work = self._states[place + 2], self._states[place + 3] > 0
+        copy.noise = self._states[place + 2]
         return True
