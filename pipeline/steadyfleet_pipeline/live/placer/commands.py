@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
-from msgspec import Struct, field, structs
+from msgspec import Struct, convert, field, structs
 
 from steadyfleet import Fleet, Move, Settings
 from steadyfleet.internal import DAY, MAX_SERVERS, revised, rule_in_effect
@@ -196,7 +196,8 @@ def _change_fleet(fleet: Fleet, state: CommandState, command: Command) -> list[M
             return _configure(fleet, state, own, None, command.reset_demand)
         case "workloads":
             own = state.workloads.own_settings(fleet)
-            return _configure(fleet, state, own, command.workloads, False)
+            reported = convert(command.workloads, dict[str, WorkloadSettings])
+            return _configure(fleet, state, own, reported, False)
         case "ready" | "explain":
             return []
 

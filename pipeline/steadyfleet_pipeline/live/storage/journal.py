@@ -8,7 +8,6 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.live.records import WorkloadSettings
 from steadyfleet_pipeline.live.storage import migrations
 from steadyfleet_pipeline.reading.batch import Batch, Counts, Timing
 
@@ -194,8 +193,8 @@ class Command(Struct, tag="command", kw_only=True, omit_defaults=True):
     placement: dict[str, int] | None = None
     names: list[str] | None = None
     changes: dict[str, str] = {}
-    workloads: dict[str, WorkloadSettings] = {}
-    """All of the fleet's workloads, by node. They replace those of the last report."""
+    workloads: dict[str, Any] = {}
+    """The `WorkloadSettings` of all nodes. They replace those of the last report."""
     reset_demand: bool = False
     duration: int = 0
     """A pin or a hold ends after this many milliseconds of wall time. 0 means never."""
