@@ -1,14 +1,17 @@
 """Sizes, hosts and custom kinds, on a real API server with the real scheduler."""
 
+from dataclasses import replace
+
 import pytest
 
 from steadyfleet_pipeline.apply.reconciler import Reconciler
 from steadyfleet_pipeline.apply.targets.base import CallFailed, SetupProblem
 from steadyfleet_pipeline.apply.targets.cluster.constraints import allows
+from steadyfleet_pipeline.live.records import WorkloadSettings, WorkloadsInEffect
 from support import custom_kinds
 from support.kafka import wait_until
 from support.kubernetes import Namespace
-from support.reconciling import FakeFleet, goal_of, is_idle, run_until, seen
+from support.reconciling import FakeFleet, goal_of, is_idle, run_until, seen, sizes_read
 
 DRA = "/apis/resource.k8s.io/v1"
 
@@ -26,14 +29,12 @@ async def warnings(target, **sizes):
     return " ".join((await target.observe(goal_of(8, {}, **sizes))).warnings)
 
 
-async def test_a_size_is_read_from_requests_and_claims_and_must_match(namespace, connect):
+async def test_a_size_is_read_from_requests_and_claims(namespace, connect):
     namespace.add("one", 0, pod=claiming(namespace, "one"))
     namespace.add("eight", 0, pod=claiming(namespace, "eight", count=8))
     target = connect()
-    with pytest.raises(SetupProblem, match=r"requests 8 claimed devices .* Set each node's `size`"):
-        await seen(target)
-    with pytest.raises(SetupProblem, match=r'has size 4. Set size = 8 under \[nodes."eight"\]'):
-        await seen(target, eight=4)
+    for configured in ({}, {"eight": 4}):
+        assert await sizes_read(target, goal_of(8, {}, **configured)) == {"one": 1, "eight": 8}
     assert "rbac-hosts.yaml" in await warnings(target, eight=8)
     namespace.allow_hosts()
 
@@ -43,10 +44,7 @@ async def test_a_size_is_read_from_requests_and_claims_and_must_match(namespace,
     )
     pod["containers"][0]["resources"]["limits"]["rdma/hca"] = "4"
     namespace.add("two", 0, pod=pod)
-    with pytest.raises(
-        SetupProblem, match=r"requests 2 nvidia.com/gpu, but the node 'two' has size 1"
-    ):
-        await seen(target, eight=8)
+    assert (await sizes_read(target, goal_of(8, {}, eight=8)))["two"] == 2
     namespace.add("all", 0, pod=claiming(namespace, "all", allocationMode="All"))
     text = await warnings(target, eight=8, two=2)
     assert "deployment/all is not checked: the claim all takes all devices" in text
@@ -161,8 +159,7 @@ async def test_a_leaderworkerset_takes_two_hosts_from_rollouts(namespace, connec
     custom_kinds.add_rollout(namespace, "code", 3, pod(4), by_reference=True)
     custom_kinds.add_leader_worker_set(namespace, "huge", 0, 3, leader=pod(0), worker=pod(8))
     wait_until(lambda: namespace.running() == {"chat": 3, "code": 3})
-    with pytest.raises(SetupProblem, match="leaderworkerset/huge requests 16 nvidia"):
-        await seen(connect(), chat=4, code=4, huge=8)
+    assert await sizes_read(connect(), goal_of(24, {})) == {"chat": 4, "code": 4, "huge": 16}
 
     placement = {"chat": 1, "code": 1, "huge": 1}
     source = FakeFleet(24, placement, placement, chat=4, code=4, huge=16)
@@ -201,10 +198,16 @@ async def test_any_kind_with_a_scale_can_be_driven(cluster, namespace, connect):
     assert not await seen(connect())
     assert list(await seen(connect("chat=mdl/m"))) == ["chat"]
     target = connect(kinds=["models.serving.example"])
-    with pytest.raises(SetupProblem, match="model/m requests 2 nvidia"):
-        await seen(target, m=4)
+    assert await sizes_read(target, goal_of(8, {}, m=4)) == {"m": 2}
     reconciler = Reconciler(FakeFleet(4, {"m": 3}, ["m"]), target, max_moves=4, timeout=60)
     await run_until(reconciler, lambda r: is_idle(r) and namespace.running() == {"m": 3})
+    await reconciler.close()
+    assert "Scaled from 1 to 3" in namespace.kubectl("describe", "mdl", "m").stdout
+    # With no pod to measure, it keeps the size that was last read.
+    namespace.kubectl("scale", "mdl/m", "--replicas=0")
+    wait_until(lambda: not namespace.pods())
+    last = replace(goal_of(8, {}, m=2), workloads=WorkloadsInEffect({"m": WorkloadSettings(2)}))
+    assert await sizes_read(connect("mdl/m"), last) == {"m": 2}
     for kind, problem in (("daemonset", "has no /scale"), ("modle", "has no kind 'modle'")):
         with pytest.raises(SetupProblem, match=problem):
             await seen(connect(f"{kind}/m"))
@@ -218,7 +221,7 @@ async def test_the_schedulers_refusal_is_reported_but_not_during_an_update(
     source = FakeFleet(4, {"chat": 3}, ["chat"])
     reconciler = Reconciler(source, connect(), max_moves=4, timeout=60, schedule_timeout=0.2)
     await run_until(reconciler, lambda r: is_idle(r) and namespace.settled() == {"chat": 2})
-    assert source.holds == [("chat", 2, 0.8)]
+    assert source.holds[0] == ("chat", 2, 60.8)
     assert (
         "only 2 replicas can be scheduled: 0/1 nodes are available: 1 Insufficient" in caplog.text
     )

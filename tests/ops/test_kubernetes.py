@@ -112,7 +112,7 @@ async def test_drift_is_corrected_unless_the_workload_is_on_hold(namespace, conn
     assert namespace.replicas() == {"us": 1, "eu": 1}
 
 
-async def test_replicas_must_be_of_one_size(namespace, connect):
+async def test_replicas_with_no_gpus_must_be_of_one_size(namespace, connect):
     def resize(name, **requests):
         limits = {"nvidia.com/gpu": requests.pop("gpu")} if "gpu" in requests else {}
         main = {
@@ -125,11 +125,6 @@ async def test_replicas_must_be_of_one_size(namespace, connect):
     namespace.add("a", 0)
     namespace.add("b", 0, "statefulset")
     target = connect()
-    resize("b", gpu="2")
-    with pytest.raises(
-        SetupProblem, match=r"/a requests 1 nvidia.com/gpu and one of .*/b requests 2"
-    ):
-        await seen(target)
     resize("b", gpu="1", memory="80Gi")
     assert set(await seen(target)) == {"a", "b"}
     resize("a", cpu="1500m", memory="1Gi")
@@ -223,7 +218,7 @@ async def test_credentials_are_read_again_and_their_faults_are_explained(
         await seen(connect(kubeconfig=tmp_path / "absent"))
 
 
-def test_the_role_allows_one_write_and_reads_no_secret(cluster, namespace):
+def test_the_role_allows_scaling_and_reads_no_secret(cluster, namespace):
     def allowed(verb, resource, group="", where=namespace.name):
         resource, _, subresource = resource.partition("/")
         attributes = {"verb": verb, "group": group, "namespace": where}

@@ -2,10 +2,12 @@
 
 import random
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
 from steadyfleet_pipeline.apply.dry_run import describe
+from steadyfleet_pipeline.apply.holds import MARGIN_S
 from support.hosts import SimulatedHosts
 from support.reconciling import FakeFleet
 
@@ -65,7 +67,7 @@ async def test_no_donor_stops_where_no_host_can_be_cleared(layout, placement, se
     await hosts.run(reconciler, 30)
     assert (hosts.ready(), source.holds) == (before, [])
     await hosts.run(reconciler, 1)
-    assert source.holds == [("big", had, 120)]
+    assert source.holds == [("big", had, 120 + MARGIN_S)]
 
 
 async def test_a_statefulset_gives_up_its_highest_numbers():
@@ -85,12 +87,28 @@ async def test_a_refused_replica_is_held_for_longer_each_time_until_it_starts():
         source.place(four=4)
         result = await hosts.run(reconciler, 3)
         assert hosts.ready() == {"four": 4}
-    assert source.holds == [("big", 0, seconds) for seconds in (120, 240, 480, 960, 1800, 1800)]
+    assert source.holds == [("big", 0, s + MARGIN_S) for s in (120, 240, 480, 960, 1800, 1800)]
     assert result.counts["holds"] == 6
 
     hosts.capacity["new"], hosts.rejected = 8, set()
     await hosts.run(reconciler, 20)
     assert (source.desired.pool, source.holds[6:]) == (32, [("big", None, 0)])
+
+
+@pytest.mark.parametrize("operator", [None, {}, {"big": 2}], ids=["ours", "lifted", "replaced"])
+async def test_a_held_node_is_tried_with_one_replica_and_freed_once_that_is_ready(operator):
+    hosts = SimulatedHosts(SIZES, "", "", "")
+    hosts.rejected, source = {"big"}, fleet(24, {"big": 3})
+    reconciler = hosts.reconciler(source)
+    await hosts.run(reconciler, 140)
+    assert source.holds == [("big", 0, 120 + MARGIN_S)]
+    if operator is not None:
+        source.desired = replace(source.desired, held=operator)
+    await hosts.run(reconciler, 30)
+    hosts.rejected = set()
+    source.place(big=1)
+    await hosts.run(reconciler, 30)
+    assert source.holds[1:] == ([("big", 1, 1800), ("big", None, 0)] if operator is None else [])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -115,7 +133,7 @@ async def test_a_lower_priority_gives_up_the_only_whole_host():
     hosts = SimulatedHosts(sizes, "low", "x x", "x x")
     source = FakeFleet(20, {"high": 1, "low": 1}, sizes, high=(8, 2), low=8)
     await hosts.run(hosts.reconciler(source), 60)
-    assert (hosts.ready(), source.holds) == ({"high": 1}, [("low", 0, 120)])
+    assert (hosts.ready(), source.holds) == ({"high": 1}, [("low", 0, 120 + MARGIN_S)])
 
 
 def scatter(chance, pool):

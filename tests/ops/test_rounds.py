@@ -8,7 +8,7 @@ from itertools import pairwise
 import pytest
 
 from steadyfleet import Fleet, Node, Settings
-from steadyfleet_pipeline.apply.desired import HeadFollower
+from steadyfleet_pipeline.apply.desired import PlacementSource
 from steadyfleet_pipeline.apply.metrics import ApplyMonitor
 from steadyfleet_pipeline.apply.plan import plan
 from steadyfleet_pipeline.apply.planner import Planner
@@ -118,7 +118,7 @@ def test_no_further_donor_stops_for_a_workload_whose_replica_found_no_host():
 
 
 def test_only_nodes_that_got_a_server_with_a_wake_move_are_woken():
-    follower = HeadFollower(None, "default", None, lambda: None)
+    follower = PlacementSource(None, "default", None, lambda: None)
 
     def woken(wakes, **placement):
         head = {"fleet": "default", "seq": 0, "offset": 0, "servers": 9, "placement": placement}

@@ -170,7 +170,7 @@ class Cluster(contextlib.ExitStack):
     def _update_pod(self, namespace, pod, stopping):
         meta = pod["metadata"]
         path = f"/api/v1/namespaces/{namespace.name}/pods/{meta['name']}"
-        app = meta["labels"]["app"]
+        app = meta["labels"].get("app")
         if pod["spec"].get("nodeName") in (None, *self.lost_hosts):
             return
         if "deletionTimestamp" in meta:
@@ -300,7 +300,18 @@ class Namespace:
         self.cluster.call("PATCH", self._paths[name], body)
 
     def set_hold(self, name, value="true"):
-        self.patch(name, {"metadata": {"annotations": {"steadyfleet/hold": value}}})
+        self.annotate(name, hold=value)
+
+    def annotate(self, name, **values):
+        annotations = {f"steadyfleet/{key}": value for key, value in values.items()}
+        self.patch(name, {"metadata": {"annotations": annotations}})
+
+    def events(self, name):
+        """Those that we have written for a workload, oldest first."""
+        query = f"fieldSelector=involvedObject.name={name},source=steadyfleet"
+        found = self.cluster.call("GET", f"/api/v1/namespaces/{self.name}/events?{query}")["items"]
+        found.sort(key=lambda each: int(each["metadata"]["resourceVersion"]))
+        return [f"{each['type']} {each['reason']} {each['message']}" for each in found]
 
     def pods(self):
         return self.cluster.call("GET", f"/api/v1/namespaces/{self.name}/pods")["items"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from steadyfleet_pipeline.apply.desired import DesiredState
 from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.workloads import PlacementGoal
-from steadyfleet_pipeline.live.records import NodeSettings
+from steadyfleet_pipeline.live.records import NodeSettings, WorkloadsInEffect
 
 
 def goal_of(servers, placement, pinned_or_drained=(), woken=(), **settings):
@@ -41,6 +41,8 @@ class SoleLock:
 class NoNotes:
     """For a simulated target whose observations show everything."""
 
+    post_event = None
+
     def note(self, steps):
         return {}
 
@@ -53,7 +55,8 @@ class FakeFleet:
 
     def __init__(self, servers, placement, live_with=None, **settings):
         restricted = None if live_with is None else frozenset(live_with)
-        self.desired = DesiredState(goal_of(servers, placement, **settings), restricted=restricted)
+        goal = replace(goal_of(servers, placement, **settings), is_live=live_with is not None)
+        self.desired, self.moves = DesiredState(goal, restricted=restricted), []
         self.commands, self.holds, self.ready, self.lock = [], [], None, SoleLock()
 
     def place(self, **placement):
@@ -75,6 +78,13 @@ class FakeFleet:
         if running is not None:
             self.place(**running)
 
+    async def latest_moves(self):
+        return self.moves
+
+    async def report_settings(self, settings):
+        goal = replace(self.desired.goal, workloads=WorkloadsInEffect(dict(settings)))
+        self.desired = replace(self.desired, goal=goal)
+
     async def report_pool(self, units):
         goal = replace(self.desired.goal, servers=units)
         self.desired = replace(self.desired, goal=goal, pool=units)
@@ -84,10 +94,14 @@ class FakeFleet:
 
     async def hold(self, node, servers, seconds):
         self.holds.append((node, servers, seconds))
-        self.place(**{**self.desired.goal.placement, node: servers})
+        self.desired = replace(self.desired, held={**self.desired.held, node: servers})
+        placement = self.desired.goal.placement
+        self.place(**{**placement, node: min(servers, placement.get(node, 0))})
 
     async def unhold(self, node):
         self.holds.append((node, None, 0))
+        held = {name: count for name, count in self.desired.held.items() if name != node}
+        self.desired = replace(self.desired, held=held)
 
 
 async def run_until(reconciler, until, seconds=60):
@@ -101,6 +115,10 @@ async def run_until(reconciler, until, seconds=60):
 
 def is_idle(result):
     return result.state == "live" and not result.active
+
+
+async def sizes_read(target, goal):
+    return {node: each.size for node, each in (await target.observe(goal)).settings.items()}
 
 
 async def seen(target, **sizes):

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any
 
-from steadyfleet_pipeline.apply.lock import Lock
+from steadyfleet_pipeline.apply.lock import GroupLock
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal
 from steadyfleet_pipeline.live.client import Client
-from steadyfleet_pipeline.live.records import Head
+from steadyfleet_pipeline.live.records import Head, WorkloadSettings
+
+RECENT_MOVES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,38 +25,18 @@ class DesiredState:
     """How many pauses have been seen, so that a pause between two rounds is noticed too."""
     pool: int | None = None
     """The last report of the pool's size that the fleet has."""
+    held: Mapping[str, int] = field(default_factory=dict)
 
 
-class PlacementSource(Protocol):
-    """Gives the fleet's desired state, and takes commands. Each command raises Failure."""
-
-    lock: Lock
-
-    @property
-    def desired(self) -> DesiredState | None:
-        """None while there is no placement."""
-
-    async def restrict(self, nodes: Sequence[str], running: Mapping[str, int] | None) -> None:
-        """Allow servers only at `nodes`, and adopt `running` as the placement."""
-
-    async def report_pool(self, units: int) -> None: ...
-
-    async def report_ready(self, ready: Mapping[str, int]) -> None: ...
-
-    async def hold(self, node: str, servers: int, seconds: float) -> None:
-        """Give the node at most this many servers for a while."""
-
-    async def unhold(self, node: str) -> None: ...
-
-
-class HeadFollower:
-    """Reads the desired state from a fleet's head records."""
+class PlacementSource:
+    """Follows a fleet's head records, and sends it commands. Each command raises Failure."""
 
     def __init__(
-        self, client: Client, fleet: str, lock: Lock, on_change: Callable[[], None]
+        self, client: Client, fleet: str, lock: GroupLock, on_change: Callable[[], None]
     ) -> None:
         self._client, self._fleet, self.lock, self._on_change = client, fleet, lock, on_change
         self.desired: DesiredState | None = None
+        """None while there is no placement."""
         self._wakes = 0
 
     def update(self, head: Head | None) -> None:
@@ -69,15 +51,23 @@ class HeadFollower:
         count = max(0, wakes - self._wakes) if self.desired else 0
         woken = before.goal.woken & placed | {node for _, node in new[:count]}
         self._wakes = wakes
-        fixed = frozenset([*head.drained, *head.pinned])
+        annotated = set(head.workloads.aliases)
         self.desired = DesiredState(
             PlacementGoal(
-                head.servers, head.placement, fixed, woken, functools.cache(head.node), head.aliases
+                head.servers,
+                head.placement,
+                pinned_or_drained=frozenset([*head.drained, *head.pinned]),
+                woken=woken,
+                settings_of=functools.cache(head.node),
+                aliases={alias: n for alias, n in head.aliases.items() if alias not in annotated},
+                workloads=head.workloads,
+                is_live=head.restricted is not None,
             ),
             head.paused,
             restricted=None if head.restricted is None else frozenset(head.restricted),
             pauses=before.pauses + (head.paused and not before.paused),
             pool=head.pool,
+            held=head.held,
         )
         if self.desired != before:
             self._on_change()
@@ -87,7 +77,14 @@ class HeadFollower:
             self.update(head)
 
     async def restrict(self, nodes: Sequence[str], running: Mapping[str, int] | None) -> None:
+        """Allow servers only at `nodes`, and adopt `running` as the placement."""
         await self._client.command(self._fleet, "restrict", names=list(nodes), placement=running)
+
+    async def latest_moves(self) -> Sequence[Mapping[str, Any]]:
+        return await self._client.moves(self._fleet, RECENT_MOVES)
+
+    async def report_settings(self, settings: Mapping[str, WorkloadSettings]) -> None:
+        await self._client.command(self._fleet, "workloads", workloads=dict(settings))
 
     async def report_pool(self, units: int) -> None:
         await self._client.report_pool(self._fleet, units)

@@ -8,9 +8,7 @@ from steadyfleet_pipeline.apply.result import RoundResult
 from steadyfleet_pipeline.apply.targets.base import ScaleTarget, WorkloadChanged
 from steadyfleet_pipeline.apply.workloads import ScaleStep
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.output.text import plain
-
-MAX_NAMED = 10
+from steadyfleet_pipeline.output.text import listed, plain
 
 
 class DryRunPrinter:
@@ -54,7 +52,7 @@ class DryRunPrinter:
 def describe(result: RoundResult, desired: DesiredState) -> list[str]:
     """A line for each change that the placement needs, donors first."""
     goal, workloads = result.goal, result.workloads
-    lines = []
+    lines = [f"Would tell the fleet that {each}" for each in result.untold]
     if desired.paused:
         lines.append("The fleet is paused, so nothing would change before `ctl resume`.")
     if _pool_differs(result, desired):
@@ -77,15 +75,8 @@ def describe(result: RoundResult, desired: DesiredState) -> list[str]:
         lines.append(f"Nothing to scale among {len(workloads)} workloads.")
     lines += _packing_lines(result)
     if without_workload := sorted(goal.placement.keys() - {each.node for each in workloads}):
-        more = (
-            f" and {len(without_workload) - MAX_NAMED} more"
-            if len(without_workload) > MAX_NAMED
-            else ""
-        )
-        lines.append(
-            f"No workload serves {', '.join(without_workload[:MAX_NAMED])}{more}:"
-            " their servers would go to the others."
-        )
+        names = listed(without_workload)
+        lines.append(f"No workload serves {names}: their servers would go to the others.")
     return lines
 
 

@@ -20,7 +20,7 @@ from steadyfleet_pipeline.settings.apply_options import (
     ListedWorkload,
 )
 from steadyfleet_pipeline.settings.config import Config, dashed, parse
-from steadyfleet_pipeline.settings.fleets import fleet_patterns
+from steadyfleet_pipeline.settings.fleets import fleet_patterns, node_aliases
 from steadyfleet_pipeline.settings.matching import can_own
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class FleetJob:
 
 
 def fleet_jobs(config: Config, fleets: Sequence[str]) -> list[FleetJob]:
-    patterns, aliases = fleet_patterns(config), _aliases(config)
+    patterns, aliases = fleet_patterns(config), node_aliases(config)
 
     def owner(name: str) -> str | None:
         node = aliases.get(name, name)
@@ -55,17 +55,6 @@ def fleet_jobs(config: Config, fleets: Sequence[str]) -> list[FleetJob]:
             target = _hook(fleet, own, owner if answers_for_all else None)
         jobs.append(FleetJob(fleet, target, own.read(ApplyOptions)))
     return jobs
-
-
-def _aliases(config: Config) -> dict[str, str]:
-    """The aliases in the config file, which decide the fleet of a name. `run` checks them."""
-    return {
-        str(alias): node
-        for table in (config.tables, *config.tables.get("fleets", {}).values())
-        for node, settings in table.get("nodes", {}).items()
-        if isinstance(settings, dict) and isinstance(settings.get("aliases"), list)
-        for alias in settings["aliases"]
-    }
 
 
 def _share(config: Config, fleet: str, owner: Callable[[str], str | None]) -> Config:
@@ -135,6 +124,7 @@ def _kubernetes(fleet: str, config: Config, clusters: dict[object, Any]) -> Scal
         options.server_resource,
         kinds=options.kind,
         pool_selector=options.pool_selector,
+        count_gpus=config.read(ApplyOptions).count_gpus,
         pools=pools,
     )
 

@@ -13,7 +13,7 @@ import contextlib
 import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 from aiokafka import TopicPartition, errors
 from aiokafka.coordinator.protocol import ConsumerProtocol
@@ -41,21 +41,6 @@ class Term:
     inherited: Note
 
 
-class Lock(Protocol):
-    other_acts: bool
-    unreachable: bool
-
-    @property
-    def term(self) -> Term | None:
-        """None unless this process has the lock now."""
-
-    def keep(self, term: Term, note: Note) -> None:
-        """Store this note within a second, unless another process has acted since `term`."""
-
-    async def store(self, term: Term) -> bool:
-        """Store the note now. True if Kafka has it, and this process may still act in `term`."""
-
-
 class GroupLock:
     def __init__(
         self, connection: Connection, group: str, fleet: str, on_change: Callable[[], None]
@@ -71,13 +56,16 @@ class GroupLock:
 
     @property
     def term(self) -> Term | None:
+        """None unless this process has the lock now."""
         return self._term if time.monotonic() < self._valid_until else None
 
     def keep(self, term: Term, note: Note) -> None:
+        """Store this note within a second, unless another process has acted since `term`."""
         if term is self._term:
             self._note = note
 
     async def store(self, term: Term) -> bool:
+        """Store the note now. True if Kafka has it, and we may still act in `term`."""
         with contextlib.suppress(errors.KafkaError, TimeoutError):
             async with asyncio.timeout(VALID_S), self._committing:
                 if self.term is term and handover.encode(self._note) != self._stored:

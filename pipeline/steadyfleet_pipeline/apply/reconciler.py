@@ -7,9 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from steadyfleet_pipeline.apply import adoption
+from steadyfleet_pipeline.apply import adoption, workload_settings
 from steadyfleet_pipeline.apply.desired import DesiredState, PlacementSource
-from steadyfleet_pipeline.apply.drift import MAX_UNDONE, DriftDetector
+from steadyfleet_pipeline.apply.drift import DriftDetector
+from steadyfleet_pipeline.apply.events import EventWriter
 from steadyfleet_pipeline.apply.handover import NodeNote
 from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.packing.layout import Layout
@@ -54,20 +55,27 @@ class Reconciler:
         self._source, self._lock, self._target = source, source.lock, target
         self._timeout, self._confirm, self._dry_run = timeout, confirm, dry_run
         self._on_change, self._clock = on_change, clock
-        self._planner, self._drift = Planner(max_moves, timeout), DriftDetector()
+        self._counts: Counter[str] = Counter()
+        self._planner, self._drift = Planner(max_moves, timeout), DriftDetector(self._counts)
         self._term: Term | None = None
         self._pools: Recent[int] | None = None
         self._pool_seen_at = clock()
         self._pauses = 0
         self._calls: dict[asyncio.Task[None], ScaleStep] = {}
-        self._reporter = Reporter(source, schedule_timeout, on_change, clock)
-        self._counts: Counter[str] = Counter()
+        self._reporter = Reporter(source, schedule_timeout, self._counts, on_change, clock)
+        self._events = EventWriter(source, target.post_event, clock)
         self._logged: set[str] = set()
         self._started = False
 
     @property
     def _has_lock(self) -> bool:
         return self._term is not None and self._lock.term is self._term
+
+    @property
+    def _speaks_for_workloads(self) -> bool:
+        """A shadow placement needs our reports too. But a dry run leaves a live fleet alone."""
+        desired = self._source.desired
+        return self._has_lock or bool(self._dry_run and desired and desired.restricted is None)
 
     async def run_round(self) -> RoundResult:
         """Start the next calls, and return without waiting for them.
@@ -91,30 +99,38 @@ class Reconciler:
                 raise
             if isinstance(failure, CallFailed) and not isinstance(failure, CallDeferred):
                 self._counts["failures"] += 1
-            result = RoundResult(ApplyState.BLOCKED, str(failure))
+            result, measured = RoundResult(ApplyState.BLOCKED, str(failure)), False
         else:
-            self._started = True
+            self._started, measured = True, observation.measured
             result = self._act(observation, checked)
-            errors = map(self._reporter.errors.get, (Report.POOL, Report.HOLDS))
-            result = replace(result, warnings=[*observation.warnings, *filter(None, errors)])
+            result = replace(result, warnings=self._warnings(observation, checked))
         self._update_note()
-        is_live = self._source.desired and self._source.desired.restricted is not None
-        reports = is_live and result.state is not ApplyState.BLOCKED
-        self._reporter.see_ready(result.workloads if reports else ())
-        self.report_ready()
+        desired = self._source.desired
+        reports = measured if self._dry_run else desired and desired.restricted is not None
+        is_blocked = result.state is ApplyState.BLOCKED
+        self._reporter.see_ready(result.workloads if reports and not is_blocked else ())
+        if self._has_lock:
+            self._reporter.ready()
         if result.state not in (ApplyState.LIVE, ApplyState.BLOCKED):
             self._planner.moves.reset_stall_timers()
         self._log_conditions(result)
         return replace(
             result,
             contested=self._drift.contested,
-            counts=dict(self._counts + self._reporter.counts),
+            counts=dict(+self._counts),
             unreported=self._has_lock and self._reporter.is_behind,
         )
 
+    def _warnings(self, observation: Observation, goal: PlacementGoal) -> list[str]:
+        problems = workload_settings.problems(goal, observation)
+        if self._speaks_for_workloads:
+            self._events.warn(problems)
+        errors = map(self._reporter.errors.get, (Report.SETTINGS, Report.POOL, Report.HOLDS))
+        return [*observation.warnings, *map(": ".join, problems), *filter(None, errors)]
+
     def report_ready(self) -> None:
         """Call this between rounds too. The reports show the gateway that `apply` is acting."""
-        if self._has_lock:
+        if self._speaks_for_workloads:
             self._reporter.ready()
 
     async def _take_over(self, term: Term, desired: DesiredState) -> None:
@@ -145,10 +161,17 @@ class Reconciler:
             # Replicas may be set by hand in a pause. It is also how contested workloads resume.
             self._drift.reset()
             self._pauses = desired.pauses
+        if observation.settings and self._speaks_for_workloads:
+            if self._reporter.settings(observation.settings, goal):
+                reason = "telling the fleet the workloads' settings."
+                return RoundResult(ApplyState.WAITING, reason, goal, seen, active=True)
+            if reason := workload_settings.wrong_size(goal, observation):
+                return RoundResult(ApplyState.BLOCKED, reason, goal, seen)
         if self._dry_run:
+            changes = workload_settings.changes(goal, observation.settings or {})
             goal = replace(goal, servers=observation.pool or goal.servers)
             packing = pack(goal, seen, observation.layout) if observation.layout else None
-            return RoundResult(ApplyState.DRY_RUN, "", goal, seen, packing=packing)
+            return RoundResult(ApplyState.DRY_RUN, "", goal, seen, packing=packing, untold=changes)
         if not self._has_lock:
             return self._without_lock()
         if desired.paused:
@@ -210,26 +233,12 @@ class Reconciler:
         # The fleet gives a new workload 0 servers until it learns of it. Do not act on that 0.
         seen = [w if w.node in known else replace(w, on_hold=True) for w in observation.workloads]
         if observation.measured:
-            self._check_drift(goal, seen, observation.drift_window)
+            self._drift.review(goal, seen, self._clock(), observation.drift_window)
         result = self._carry_out(goal, seen, observation.layout)
         if nodes != known and (error := errors.get(Report.WORKLOADS)):
             return replace(result, state=ApplyState.BLOCKED, reason=error)
         waits = nodes != known or not pool_is_known or observation.confirming
         return replace(result, active=result.active or waits)
-
-    def _check_drift(self, goal: PlacementGoal, seen: Sequence[Workload], window: float) -> None:
-        for each in self._drift.review(goal, seen, self._clock(), window):
-            self._counts["undone"] += 1
-            who = each.scaled_by or "another program"
-            event = f"{each.name}: {who} set it to {each.requested} after we had scaled it."
-            if not self._drift.is_contested(each):
-                log.warning(event)
-                continue
-            log.error(
-                f"{event} That has happened {MAX_UNDONE} times within {window / 60:g} minutes, so"
-                " apply no longer scales it. Stop that program from setting the count, and then"
-                " run `steadyfleet ctl pause` and `steadyfleet ctl resume`, or restart apply."
-            )
 
     def _carry_out(
         self, goal: PlacementGoal, seen: Sequence[Workload], layout: Layout | None
@@ -239,6 +248,7 @@ class Reconciler:
             replace(w, on_hold=True) if w.disputed or self._drift.is_contested(w) else w
             for w in seen
         ]
+        self._events.see(goal, seen)
         plan = self._planner.plan(goal, planned, now, layout)
         for step in plan.slow_calls:
             log.warning(
@@ -254,7 +264,7 @@ class Reconciler:
             )
         for step in plan.steps:
             self._drift.call_started(step)
-            call = asyncio.create_task(self._call(step, self._term))
+            call = asyncio.create_task(self._call(step, self._term, self._events.own_reason(step)))
             call.add_done_callback(lambda _: self._on_change())
             self._calls[call] = step
         if plan.cannot_start is not None:
@@ -267,16 +277,17 @@ class Reconciler:
             "",
             goal,
             shown,
-            active=plan.active or self._reporter.waits_for_scheduler,
+            active=plan.active or bool(self._reporter.holds.stuck_since),
             stalled_seconds=self._planner.moves.stalled_seconds(goal, shown, now),
         )
 
-    async def _call(self, step: ScaleStep, term: Term | None) -> None:
+    async def _call(self, step: ScaleStep, term: Term | None, own_reason: str) -> None:
         """This runs after the round has put the step in the note."""
         if not (term and await self._lock.store(term)):
             raise CallDeferred("Kafka has not confirmed that this process has the fleet's lock.")
         self._on_change()  # A replica that is told to stop is reported as not ready at once.
         await self._target.scale(step)
+        self._events.scaled(step, own_reason)
 
     def _collect_finished(self) -> None:
         for task in [task for task in self._calls if task.done()]:
@@ -323,6 +334,6 @@ class Reconciler:
         for task in self._calls:
             task.cancel()
         await asyncio.gather(*self._calls, return_exceptions=True)
-        await self._reporter.close()
+        await asyncio.gather(self._reporter.close(), self._events.close())
         if self._term:
             await self._lock.store(self._term)

@@ -7,12 +7,14 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import StrEnum
 
+from steadyfleet_pipeline.apply import workload_settings
 from steadyfleet_pipeline.apply.desired import DesiredState, PlacementSource
-from steadyfleet_pipeline.apply.workloads import Workload
+from steadyfleet_pipeline.apply.holds import Holds
+from steadyfleet_pipeline.apply.workloads import PlacementGoal, Workload
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.records import WorkloadSettings
 
 log = logging.getLogger(__name__)
 
@@ -22,23 +24,16 @@ EFFECT_S = 1.0
 READY_GAP_S = 0.1
 READY_REFRESH_S = 5.0
 """Unchanged counts are sent again this often, which shows that `apply` is acting."""
-FIRST_HOLD_FACTOR = 4
-"""A node's first hold lasts this many schedule timeouts. Each further hold is twice as long."""
-MAX_HOLD_S = 1800.0
+REFUSED_RESEND_S = 60.0
+"""What the fleet has refused may fit later, as after `ctl unpin` or `ctl resize`."""
 
 
 class Report(StrEnum):
     WORKLOADS = "which nodes have a workload"
+    SETTINGS = "the workloads' sizes and annotations"
     POOL = "the size of the pool"
     READY = "which servers are ready"
     HOLDS = "which replicas cannot be scheduled"
-
-
-@dataclass(frozen=True, slots=True)
-class _Hold:
-    servers: int
-    seconds: float
-    until: float
 
 
 class Reporter:
@@ -48,26 +43,36 @@ class Reporter:
         self,
         source: PlacementSource,
         schedule_timeout: float,
+        counts: Counter[str],
         on_change: Callable[[], None],
         clock: Callable[[], float],
     ) -> None:
-        self._source, self._schedule_timeout = source, schedule_timeout
-        self._on_change, self._clock = on_change, clock
+        self._source, self._counts, self._on_change, self._clock = source, counts, on_change, clock
         self._tasks: dict[Report, asyncio.Task[None]] = {}
         self._not_before: dict[Report, float] = {}
         self._ready: Mapping[str, int] | None = None
         self._ready_sent: Mapping[str, int] | None = None
         self._ready_sent_at = 0.0
-        self._stuck_since: dict[str, float] = {}
-        self._holds: dict[str, _Hold] = {}
-        self._pool = 0
+        self._settings_sent_at = clock()
+        self.holds = Holds(source, schedule_timeout, counts, clock)
         self.errors: dict[Report, str] = {}
         """Why the last command of a kind failed, until one succeeds or none is needed."""
-        self.counts: Counter[str] = Counter()
 
-    @property
-    def waits_for_scheduler(self) -> bool:
-        return bool(self._stuck_since)
+    def settings(self, settings: Mapping[str, WorkloadSettings], goal: PlacementGoal) -> bool:
+        """Report the workloads' sizes and annotations. True while that is worth waiting for."""
+
+        async def send() -> None:
+            self._settings_sent_at = self._clock()
+            await self._source.report_settings(settings)
+            for line in workload_settings.changes(goal, settings):
+                log.info(line)
+
+        is_old = self._clock() - self._settings_sent_at >= REFUSED_RESEND_S
+        if (is_new := settings != goal.workloads.reported) or (goal.workloads.refused and is_old):
+            self._send(Report.SETTINGS, send)
+        else:
+            self.errors.pop(Report.SETTINGS, None)
+        return is_new and Report.SETTINGS not in self.errors
 
     def workloads(self, nodes: Iterable[str], running: Mapping[str, int] | None) -> None:
         names = sorted(nodes)
@@ -118,52 +123,14 @@ class Reporter:
     def unschedulable(
         self, limits: Mapping[str, int], workloads: Sequence[Workload], pool: int
     ) -> None:
-        """Hold each node of `limits` at that many servers, once it has been there long enough."""
-        now = self._clock()
-        self._stuck_since = {node: self._stuck_since.get(node, now) for node in limits}
-        # Once a node has got past its hold, its next hold is a short one again.
-        self._holds = {
-            each.node: self._holds[each.node]
-            for each in workloads
-            if each.node in self._holds
-            and (each.ready <= self._holds[each.node].servers or now < self._holds[each.node].until)
-        }
-        if pool <= self._pool or not self._holds:
-            self._pool = pool
-        else:
-            self._send(Report.HOLDS, lambda: self._lift_holds(pool))
-        due = [
-            w
-            for w in workloads
-            if now - self._stuck_since.get(w.node, now) >= self._schedule_timeout
-        ]
-        if due:
-            self._send(Report.HOLDS, lambda: self._hold(due, limits))
+        async def send() -> None:
+            for command in commands:
+                await command()
+
+        if commands := self.holds.due(limits, workloads, pool):
+            self._send(Report.HOLDS, send)
         else:
             self.errors.pop(Report.HOLDS, None)
-
-    async def _hold(self, workloads: Sequence[Workload], limits: Mapping[str, int]) -> None:
-        for each in workloads:
-            first = FIRST_HOLD_FACTOR * self._schedule_timeout
-            last, servers = self._holds.get(each.node), limits[each.node]
-            seconds = max(first, min(2 * last.seconds, MAX_HOLD_S)) if last else first
-            await self._source.hold(each.node, servers, seconds)
-            self._holds[each.node] = _Hold(servers, seconds, self._clock() + seconds)
-            self._stuck_since.pop(each.node, None)
-            self.counts["holds"] += 1
-            reason = each.scheduler_message.rstrip(".") or "no host has room, or can be given room"
-            log.warning(
-                f"{each.name}: only {servers} replicas can be scheduled: {reason}. The fleet gives"
-                f" its other units to other nodes, and tries again in {seconds:g} s."
-            )
-
-    async def _lift_holds(self, pool: int) -> None:
-        for node, hold in list(self._holds.items()):
-            if self._clock() < hold.until:
-                await self._source.unhold(node)
-                log.info(f"the pool has grown, so {node} is tried again.")
-            self._holds.pop(node, None)
-        self._pool = pool
 
     def _send(
         self, kind: Report, send: Callable[[], Awaitable[None]], gap: float = EFFECT_S
@@ -173,7 +140,7 @@ class Reporter:
                 await send()
             except Failure as failure:
                 # No move depends on the report of ready servers.
-                self.counts["failures"] += kind is not Report.READY
+                self._counts["failures"] += kind is not Report.READY
                 self.errors[kind] = f"cannot tell the fleet {kind}: {failure}"
                 self._not_before[kind] = self._clock() + RESEND_S
             else:

@@ -33,5 +33,7 @@ class RoundResult:
     """Since the start: `grown`, `shrunk`, `failures`, `timeouts`, `undone` and `holds`."""
     packing: Packing | None = None
     """In a dry run, what the hosts would allow."""
+    untold: Sequence[str] = ()
+    """In a dry run, the settings of workloads that the fleet does not have."""
     unreported: bool = False
     """The fleet has yet to be told of a change in the ready servers."""

@@ -8,7 +8,7 @@ from collections.abc import Coroutine, Sequence
 from contextvars import ContextVar
 from typing import Any
 
-from steadyfleet_pipeline.apply.desired import HeadFollower
+from steadyfleet_pipeline.apply.desired import PlacementSource
 from steadyfleet_pipeline.apply.dry_run import DryRunPrinter
 from steadyfleet_pipeline.apply.jobs import FleetJob
 from steadyfleet_pipeline.apply.lock import GroupLock
@@ -45,7 +45,10 @@ async def release(client: Client, fleets: Sequence[str]) -> None:
     for fleet in fleets:
         await client.command(fleet, "restrict", names=None)
         print(f"Any node may hold servers of {plain(fleet)} again.")
-        if (head := await client.head(fleet)) and head.pool is not None:
+        if (head := await client.head(fleet)) and head.workloads.reported:
+            await client.command(fleet, "workloads")
+            print("The workloads' sizes and annotations no longer apply.")
+        if head and head.pool is not None:
             await client.report_pool(fleet, None)
             print("Its pool is the setting `servers` again.")
 
@@ -106,7 +109,7 @@ async def _serve(
     poll, timeout = options.poll or POLL_S, options.move_timeout or MOVE_TIMEOUT_S
     _log_prefix.set(f"fleet {job.fleet}: " if is_one_of_many else "")
     async with contextlib.AsyncExitStack() as stack:
-        source = HeadFollower(client, job.fleet, lock, changed.set)
+        source = PlacementSource(client, job.fleet, lock, changed.set)
         source.update(await client.head(job.fleet))
         reconciler = Reconciler(
             source,
@@ -120,7 +123,9 @@ async def _serve(
         )
         work = [source.follow()]
         if not options.dry_run:
-            work += [_hold_lock(lock, source), _report_ready(reconciler)]
+            work.append(_hold_lock(source))
+        if not (options.dry_run and options.once):
+            work.append(_report_ready(reconciler))
         background = [asyncio.create_task(each) for each in work]
         for task in background:
             task.add_done_callback(lambda _: changed.set())
@@ -147,10 +152,10 @@ async def _serve(
         ended[0].result()
 
 
-async def _hold_lock(lock: GroupLock, source: HeadFollower) -> None:
+async def _hold_lock(source: PlacementSource) -> None:
     while source.desired is None:  # The first worker makes the topic that the lock needs.
         await asyncio.sleep(MIN_ROUND_GAP_S)
-    await lock.run()
+    await source.lock.run()
 
 
 async def _report_ready(reconciler: Reconciler) -> None:

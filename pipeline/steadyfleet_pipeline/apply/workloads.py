@@ -7,7 +7,7 @@ takes its node's size in units.
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from steadyfleet_pipeline.live.records import NodeSettings
+from steadyfleet_pipeline.live.records import NodeSettings, WorkloadsInEffect
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +24,9 @@ class PlacementGoal:
         default=lambda _: NodeSettings(), compare=False
     )
     aliases: Mapping[str, str] = field(default_factory=dict)
+    """Those that a workload may go by, which are not those that annotations give."""
+    workloads: WorkloadsInEffect = field(default_factory=WorkloadsInEffect)
+    is_live: bool = False
 
     def node_named(self, name: str) -> str:
         """The node that a name stands for, which is the name itself unless it is an alias."""

@@ -165,6 +165,9 @@ class ApplyOptions(Group, title="applying the placement"):
     dry_run: bool = option(None, "print what would change, and change nothing")
     once: bool = option(None, "exit when the placement is carried out (with --dry-run: shown)")
     release: bool = option(None, "end live mode: let any node hold servers again, and exit")
+    count_gpus: bool = option(
+        None, "on Kubernetes, --servers counts GPUs even if all replicas take the same number"
+    )
     parallel: int | None = option(
         "N",
         "most units stopping or starting at once (default: no limit)",
@@ -191,6 +194,6 @@ class ApplyOptions(Group, title="applying the placement"):
 
 FLEET_TABLE_KEYS = frozenset(
     [each.name for each in (*KubernetesOptions.options, *HookOptions.options) if not each.secret]
-    + ["parallel", "move-timeout", "schedule-timeout", "confirm-time"]
+    + ["count-gpus", "parallel", "move-timeout", "schedule-timeout", "confirm-time"]
 )
 """The options of `apply` that a `[fleets.NAME]` table can set for its own fleet."""

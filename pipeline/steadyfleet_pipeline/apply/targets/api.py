@@ -193,12 +193,12 @@ class KubernetesApi:
             raise NotFound(f"{self.server} answered 404: {text}.")
         elif not is_object and status < 500:
             message = f"{self.server} answered {status}, but not as Kubernetes does: {text}."
-        elif status == 409 and method == "PATCH":
+        elif status == 409 and method != "GET":
             raise WorkloadChanged
         elif status == 403:
             raise Forbidden(
-                f"{text}. The rights needed are in rbac.yaml and rbac-hosts.yaml"
-                " of deploy/kubernetes."
+                f"{text}. The rights needed are those of the Helm chart, or of rbac.yaml and"
+                " rbac-hosts.yaml in deploy/kubernetes."
             )
         else:
             message = f"Kubernetes at {self.server} answered {status}: {text}."

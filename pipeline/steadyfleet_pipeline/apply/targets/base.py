@@ -1,7 +1,7 @@
 """The interface of a target, and the errors that a target raises."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 from urllib.parse import urlsplit
 
@@ -9,6 +9,7 @@ from steadyfleet_pipeline.apply.handover import Note
 from steadyfleet_pipeline.apply.packing.layout import Layout
 from steadyfleet_pipeline.apply.workloads import PlacementGoal, ScaleStep, Workload
 from steadyfleet_pipeline.errors import Failure
+from steadyfleet_pipeline.live.records import WorkloadSettings
 
 MAX_WORKLOADS = 10_000
 DRIFT_WINDOW_S = 3 * 3600.0
@@ -61,9 +62,27 @@ class Observation:
     """What runs on which host, if the target knows and it matters."""
     confirming: bool = False
     """A count is not yet believed, so observe again soon."""
+    settings: Mapping[str, WorkloadSettings] | None = None
+    """What each node's workload says of it, where workloads can."""
+    problems: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """By node, what is meant as such a setting and is none."""
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that a workload's owner should know."""
+
+    workload: str
+    reason: str
+    message: str
+    is_warning: bool = False
 
 
 class ScaleTarget(Protocol):
+    @property
+    def post_event(self) -> Callable[[Event], Awaitable[None]] | None:
+        """Shows an event beside its workload, or raises CallFailed. None if there is no way to."""
+
     async def open(self, on_change: Callable[[], None]) -> str:
         """Fix what will be scaled, and describe it for the log. Raises SetupProblem.
 

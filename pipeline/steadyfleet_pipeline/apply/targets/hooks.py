@@ -28,6 +28,8 @@ HOOK_DRIFT_WINDOW_S = 1800.0
 class Hook:
     """With an `observer`, a change is done once its answers show it, and otherwise at once."""
 
+    post_event = None
+
     def __init__(
         self,
         fleet: str,

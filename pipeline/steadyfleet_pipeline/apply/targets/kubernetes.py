@@ -1,6 +1,7 @@
 """Kubernetes workloads that have opted in, scaled through `/scale`."""
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -17,11 +18,12 @@ from steadyfleet_pipeline.apply.targets.api import (
 )
 from steadyfleet_pipeline.apply.targets.base import (
     CallFailed,
+    Event,
     Observation,
     SetupProblem,
     WorkloadChanged,
 )
-from steadyfleet_pipeline.apply.targets.cluster import conflicts
+from steadyfleet_pipeline.apply.targets.cluster import annotations, conflicts, events
 from steadyfleet_pipeline.apply.targets.cluster.budgets import least_replicas
 from steadyfleet_pipeline.apply.targets.cluster.claims import ClaimReader
 from steadyfleet_pipeline.apply.targets.cluster.finder import FoundWorkload, WorkloadFinder
@@ -34,11 +36,14 @@ from steadyfleet_pipeline.apply.targets.cluster.pods import (
     watched_pods,
 )
 from steadyfleet_pipeline.apply.targets.cluster.replicas import ReplicaGroups
-from steadyfleet_pipeline.apply.targets.cluster.sizes import Sizes, check_sizes, read_sizes
+from steadyfleet_pipeline.apply.targets.cluster.sizes import Sizes, gpus_by_node, read_sizes
 from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, ScaleStep, Workload
 from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.live.records import WorkloadSettings
 from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, ListedWorkload
+
+log = logging.getLogger(__name__)
 
 SETTLE_S = 2.0
 REMOVE_FIRST = 1 - 2**31
@@ -60,6 +65,7 @@ class KubernetesTarget:
         *,
         kinds: Sequence[str] = (),
         pool_selector: str | None = None,
+        count_gpus: bool = False,
         pools: dict[str, Sequence[str]] | None = None,
     ) -> None:
         """`pools` is shared by the targets of all fleets, which note their hosts in it."""
@@ -74,7 +80,7 @@ class KubernetesTarget:
         self._pools = {} if pools is None else pools
         self._seen: dict[str, ReplicaGroups] = {}
         self._pod_uids: set[str] = set()
-        self._steers = False
+        self._count_gpus, self._counts_replicas, self._steers = count_gpus, False, False
         self._uncreated: dict[str, tuple[int, float]] = {}
 
     async def open(self, on_change: Callable[[], None]) -> str:
@@ -112,11 +118,12 @@ class KubernetesTarget:
         warnings += [*sizes.warnings, *conflicts.owner_warnings(found)]
         warnings += await conflicts.autoscaler_warnings(self._api, found)
         hosts = pool = None
+        gpus: dict[str, int] = {}
         if goal is not NO_GOAL and found:
-            counts_gpus = self._counts_gpus(goal, found, sizes)
-            check_sizes(found, sizes, goal, counts_gpus)
+            gpus = self._gpus(goal, found, sizes, own)
+            has_sizes = any(goal.size_of(each.node) != 1 for each in found)
             try:
-                if counts_gpus:
+                if sizes.unit.is_device and (has_sizes or self._pool_selector):
                     hosts = await read_hosts(self._api, goal, sizes, own, pods, namespaces)
             except Forbidden as error:
                 if self._pool_selector:
@@ -132,17 +139,38 @@ class KubernetesTarget:
         warnings += [*(() if goal is NO_GOAL else blocked), *self._api.warnings()]
         self._pod_uids = {pod.uid for each in groups for pod in each.pods}
         self._seen, self._steers = {str(each.found.ref): each for each in groups}, bool(hosts)
-        layout = _layout(hosts, groups) if hosts else None
         return Observation(
-            self._workloads(groups, least), warnings=warnings, pool=pool, layout=layout
+            self._workloads(goal, groups, least),
+            warnings=warnings,
+            pool=pool,
+            layout=_layout(hosts, groups) if hosts else None,
+            settings={
+                each.node: WorkloadSettings(gpus.get(each.node), annotations.settings(each.object))
+                for each in found
+            },
+            problems={each.node: annotations.problems(each.object) for each in found},
         )
 
-    def _counts_gpus(self, goal: PlacementGoal, found: list[FoundWorkload], sizes: Sizes) -> bool:
-        """Whether a unit is one GPU. Otherwise it is one replica, or a share of CPU and memory."""
+    def _gpus(
+        self,
+        goal: PlacementGoal,
+        found: Sequence[FoundWorkload],
+        sizes: Sizes,
+        pods: Mapping[str, Sequence[Pod]],
+    ) -> dict[str, int]:
         if self._pool_selector and not sizes.unit.is_device:
             raise SetupProblem("--pool-selector counts GPUs, but no workload of the fleet has any.")
-        has_sizes = any(goal.size_of(each.node) != 1 for each in found)
-        return sizes.unit.is_device and (has_sizes or bool(self._pool_selector))
+        gpus = gpus_by_node(found, sizes, pods, goal, self._count_gpus or bool(self._pool_selector))
+        counts_replicas = sizes.unit.is_device and not gpus
+        if counts_replicas and not self._counts_replicas:
+            log.warning(
+                "all replicas take the same GPUs, so `servers` counts replicas."
+                " If it is a number of GPUs, set `count-gpus = true`."
+            )
+        self._counts_replicas = counts_replicas
+        # A size that cannot be read now, as of a kind with no template and no pod, stays as it was.
+        before = goal.workloads.reported.items()
+        return gpus | {node: it.size for node, it in before if it.size and node not in sizes.pods}
 
     async def _pool(self, hosts: Hosts | None, selector: str, warnings: list[str]) -> int:
         pool = await read_pool(self._api, hosts, selector)
@@ -162,7 +190,7 @@ class KubernetesTarget:
         return sum(pool.values())
 
     def _workloads(
-        self, groups: Sequence[ReplicaGroups], least: Mapping[str, int]
+        self, goal: PlacementGoal, groups: Sequence[ReplicaGroups], least: Mapping[str, int]
     ) -> list[Workload]:
         """Keep counting replicas that were cancelled before their pods existed.
 
@@ -171,7 +199,8 @@ class KubernetesTarget:
         """
         now, uncreated, workloads = time.monotonic(), {}, []
         for each in groups:
-            workload = replace(each.workload(), least=least[each.found.node])
+            kept = each.kept_for_update(goal.servers_for(each.found.node))
+            workload = replace(each.workload(), least=max(kept, least[each.found.node]))
             count, until = self._uncreated.get(workload.name, (0, now))
             if until == math.inf and count > workload.requested:
                 self._api.list_again(pods_path(each.found.ref.namespace))
@@ -208,6 +237,10 @@ class KubernetesTarget:
         await self._patch(f"{seen.found.ref.path}/scale", body, dryRun="All")
         if self._steers and not seen.ordered and seen.pods:
             await self._set_cost(seen.pods[0], REMOVE_FIRST, dryRun="All")
+
+    async def post_event(self, event: Event) -> None:
+        if seen := self._seen.get(event.workload):
+            await events.post(self._api, seen.found, event)
 
     def _observed(self, step: ScaleStep) -> ReplicaGroups:
         if step.workload.name not in self._seen:

@@ -1,7 +1,7 @@
-"""Reads a Kubernetes cluster for the target in `kubernetes.py`. Nothing here writes.
+"""Reads a Kubernetes cluster for the target in `kubernetes.py`. Only `events` writes.
 
-`kinds` and `finder` find the workloads, and `replicas` groups their `pods` into servers.
-`requests` and `claims` say what a pod asks for, and `sizes` compares that with the settings.
-`hosts` and `constraints` say where there is room, and `budgets` how many replicas may stop.
-`conflicts` warns of other controllers.
+`kinds` and `finder` find the workloads, `annotations` has their settings, and `replicas` groups
+their `pods` into servers. `requests` and `claims` say what a pod asks for, and `sizes` what a
+replica takes of the pool. `hosts` and `constraints` say where there is room, and `budgets` how many
+replicas may stop. `conflicts` warns of other controllers.
 """

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 from steadyfleet_pipeline.apply.targets.api import KubernetesApi, Object
 from steadyfleet_pipeline.apply.targets.cluster.constraints import selects
-from steadyfleet_pipeline.apply.targets.cluster.finder import HOLD_ANNOTATION
 from steadyfleet_pipeline.apply.targets.cluster.pods import Pod
 from steadyfleet_pipeline.apply.targets.cluster.replicas import ReplicaGroups
 from steadyfleet_pipeline.apply.workloads import PlacementGoal
@@ -51,7 +50,7 @@ def _share(
             size = max((len(replica & uids) for replica in replicas), default=0)
             expected += size * len(replicas) - len(own)
             healthy += sum(cost) - len(own & ready)
-            if not each.found.is_set(HOLD_ANNOTATION):
+            if not each.found.on_hold:
                 costs[each] = cost[::-1]
     if "maxUnavailable" in spec:
         spare = healthy - max(0, expected - _pods(spec["maxUnavailable"], expected))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
 from steadyfleet_pipeline.apply.targets.base import quoted
-from steadyfleet_pipeline.apply.targets.cluster.finder import HOLD_ANNOTATION, FoundWorkload
+from steadyfleet_pipeline.apply.targets.cluster.annotations import HOLD, IGNORE_OWNER, is_set
+from steadyfleet_pipeline.apply.targets.cluster.finder import FoundWorkload
 
-IGNORE_OWNER_ANNOTATION = "steadyfleet/ignore-owner"
 FIELD_MANAGER = "steadyfleet"
 _AUTOSCALERS = {
     "HorizontalPodAutoscaler": "/apis/autoscaling/v2/namespaces/{}/horizontalpodautoscalers",
@@ -29,9 +29,9 @@ def owner_warnings(found: Sequence[FoundWorkload]) -> list[str]:
     return [
         f"{each.ref} is controlled by the {quoted(owner['kind'])} {quoted(owner['name'])}"
         f" ({quoted(owner['apiVersion'])}), which may reset its replicas. Set that owner to leave"
-        f" the replicas alone, and then annotate the workload {IGNORE_OWNER_ANNOTATION}=true."
+        f" the replicas alone, and then annotate the workload {IGNORE_OWNER}=true."
         for each in found
-        if not each.is_set(HOLD_ANNOTATION) and not each.is_set(IGNORE_OWNER_ANNOTATION)
+        if not each.on_hold and not is_set(each.object, IGNORE_OWNER)
         for owner in each.object["metadata"].get("ownerReferences") or ()
         if owner.get("controller")
     ]
@@ -39,7 +39,7 @@ def owner_warnings(found: Sequence[FoundWorkload]) -> list[str]:
 
 async def autoscaler_warnings(api: KubernetesApi, found: Sequence[FoundWorkload]) -> list[str]:
     """A warning for each HPA, and each ScaledObject of KEDA, that scales one of the workloads."""
-    ours = {str(each.ref) for each in found if not each.is_set(HOLD_ANNOTATION)}
+    ours = {str(each.ref) for each in found if not each.on_hold}
     warnings = []
     for namespace in sorted({each.ref.namespace for each in found}):
         for kind, path in _AUTOSCALERS.items():
@@ -59,7 +59,7 @@ async def autoscaler_warnings(api: KubernetesApi, found: Sequence[FoundWorkload]
                     warnings.append(
                         f"the {kind} {each['metadata']['name']} also scales {ref}, and each will"
                         f" undo the other's work. {_how_to_delete(each)}, or annotate the workload"
-                        f" {HOLD_ANNOTATION}=true."
+                        f" {HOLD}=true."
                     )
     return warnings
 

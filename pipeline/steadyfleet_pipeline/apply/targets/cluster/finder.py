@@ -6,16 +6,14 @@ from dataclasses import dataclass
 
 from steadyfleet_pipeline.apply.targets.api import Forbidden, KubernetesApi, NotFound, Object
 from steadyfleet_pipeline.apply.targets.base import SetupProblem
-from steadyfleet_pipeline.apply.targets.cluster import kinds
+from steadyfleet_pipeline.apply.targets.cluster import annotations, kinds
+from steadyfleet_pipeline.apply.targets.cluster.annotations import FLEET_LABEL
 from steadyfleet_pipeline.apply.targets.cluster.constraints import parse_selector
 from steadyfleet_pipeline.apply.targets.cluster.kinds import Kind
 from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, ListedWorkload
 
 log = logging.getLogger(__name__)
 
-FLEET_LABEL = "steadyfleet/fleet"
-NODE_ANNOTATION = "steadyfleet/node"
-HOLD_ANNOTATION = "steadyfleet/hold"
 LWS_NAME_LABEL = "leaderworkerset.sigs.k8s.io/name"
 
 
@@ -61,10 +59,9 @@ class FoundWorkload:
         seen = str(self.status.get("observedGeneration"))  # A Rollout has it as text.
         return not seen.isdecimal() or int(seen) >= self.object["metadata"].get("generation", 0)
 
-    def is_set(self, annotation: str) -> bool:
-        # A hold is often set in an emergency, so any value except "false" counts.
-        annotations = self.object["metadata"].get("annotations") or {}
-        return bool(annotations.get(annotation, "false").strip().lower() != "false")
+    @property
+    def on_hold(self) -> bool:
+        return annotations.is_set(self.object, annotations.HOLD)
 
 
 class WorkloadFinder:
@@ -95,13 +92,11 @@ class WorkloadFinder:
             )
         found: dict[str, FoundWorkload] = {}
         for ref in sorted(objects):
-            annotations = objects[ref]["metadata"].get("annotations") or {}
-            name = nodes.get(ref) or annotations.get(NODE_ANNOTATION, "").strip() or ref.name
-            node = node_named(name)
+            node = node_named(nodes.get(ref) or annotations.node(objects[ref]) or ref.name)
             if node in found:
                 raise SetupProblem(
                     f"{found[node].ref} and {ref} both serve the node {node!r}."
-                    f" Give one of them another name with the annotation {NODE_ANNOTATION}."
+                    f" Give one of them another name with the annotation {annotations.NODE}."
                 )
             found[node] = await self._read(ref, node, objects[ref])
         return list(found.values()), warnings

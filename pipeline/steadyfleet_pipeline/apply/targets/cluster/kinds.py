@@ -10,22 +10,26 @@ from steadyfleet_pipeline.apply.targets.base import CallFailed, SetupProblem
 
 @dataclass(frozen=True, slots=True, order=True)
 class Kind:
-    name: str
-    """In lower case."""
+    title: str
+    """Such as `StatefulSet`."""
     api: str
     """The group and version, such as `apps/v1`."""
     plural: str
+
+    @property
+    def name(self) -> str:
+        return self.title.lower()
 
     def path(self, namespace: str) -> str:
         return f"{api_path(self.api)}/namespaces/{namespace}/{self.plural}"
 
 
-DEPLOYMENT = Kind("deployment", "apps/v1", "deployments")
-STATEFULSET = Kind("statefulset", "apps/v1", "statefulsets")
+DEPLOYMENT = Kind("Deployment", "apps/v1", "deployments")
+STATEFULSET = Kind("StatefulSet", "apps/v1", "statefulsets")
 BUILT_IN = (DEPLOYMENT, STATEFULSET)
 WELL_KNOWN = (
-    Kind("leaderworkerset", "leaderworkerset.x-k8s.io/v1", "leaderworkersets"),
-    Kind("rollout", "argoproj.io/v1alpha1", "rollouts"),
+    Kind("LeaderWorkerSet", "leaderworkerset.x-k8s.io/v1", "leaderworkersets"),
+    Kind("Rollout", "argoproj.io/v1alpha1", "rollouts"),
 )
 """Labelled workloads of these kinds are found too, where the cluster has them."""
 
@@ -58,7 +62,7 @@ async def resolve(api: KubernetesApi, word: str) -> Kind:
             if "/" not in plural and name in names:
                 exists = True
                 if f"{plural}/scale" in resources and each["namespaced"]:
-                    kind = Kind(each["kind"].lower(), version, plural)
+                    kind = Kind(each["kind"], version, plural)
                     scalable.setdefault(f"{plural}.{version.partition('/')[0]}", kind)
     if len(scalable) == 1:
         return next(iter(scalable.values()))

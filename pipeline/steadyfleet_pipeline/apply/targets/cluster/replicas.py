@@ -14,7 +14,7 @@ from steadyfleet_pipeline.apply.packing.layout import (
 )
 from steadyfleet_pipeline.apply.targets.base import quoted
 from steadyfleet_pipeline.apply.targets.cluster.conflicts import other_replica_managers
-from steadyfleet_pipeline.apply.targets.cluster.finder import HOLD_ANNOTATION, FoundWorkload
+from steadyfleet_pipeline.apply.targets.cluster.finder import FoundWorkload
 from steadyfleet_pipeline.apply.targets.cluster.kinds import BUILT_IN, STATEFULSET
 from steadyfleet_pipeline.apply.targets.cluster.pods import Pod
 from steadyfleet_pipeline.apply.workloads import Workload
@@ -116,7 +116,7 @@ class ReplicaGroups:
             requested=requested,
             occupied=max(len(self._groups) + len(stopping), found.created),
             ready=min(requested - lost, self._ready()),
-            on_hold=found.is_set(HOLD_ANNOTATION),
+            on_hold=found.on_hold,
             scaled_by=other_replica_managers(found),
             unschedulable=len(refusals),
             scheduler_message="".join(refusals[:1]),
@@ -131,6 +131,20 @@ class ReplicaGroups:
             return found.created  # Its count is all that can be seen of it.
         size = max(1, len(found.pod_specs))
         return sum(sum(pod.ready for pod in pods) >= size for pods in self._live.values())
+
+    def kept_for_update(self, placed: int) -> int:
+        """The replicas to keep during a rolling update, unless ready ones are meant to stop.
+
+        The fleet takes back a replica that never becomes ready. But after a lower count, the
+        controller would replace one more working pod with such a replica, and so on down to none.
+        """
+        spec, ready, requested = self.found.object["spec"], self._ready(), self.found.requested
+        if not self.updating or not 0 < ready <= placed:
+            return 0
+        strategy = spec.get("strategy") or spec.get("updateStrategy") or {}
+        amount = (strategy.get("rollingUpdate") or {}).get("maxUnavailable", 1)
+        unavailable = amount if isinstance(amount, int) else int(amount[:-1]) * requested // 100
+        return min(requested, ready + max(1, unavailable))
 
     def warnings(self) -> list[str]:
         if not self.ordered:

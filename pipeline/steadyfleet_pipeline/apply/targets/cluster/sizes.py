@@ -1,10 +1,10 @@
-"""Reads how large each workload's replicas are, and refuses sizes that the settings do not give."""
+"""Reads how much of the pool each workload's replicas take."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import pairwise, product
 
 from steadyfleet_pipeline.apply.packing.layout import Resources
 from steadyfleet_pipeline.apply.targets.api import Object
@@ -12,6 +12,7 @@ from steadyfleet_pipeline.apply.targets.base import SetupProblem, quoted
 from steadyfleet_pipeline.apply.targets.cluster import constraints
 from steadyfleet_pipeline.apply.targets.cluster.claims import Claimed, ClaimReader, UnknownCount
 from steadyfleet_pipeline.apply.targets.cluster.finder import FoundWorkload
+from steadyfleet_pipeline.apply.targets.cluster.pods import Pod
 from steadyfleet_pipeline.apply.targets.cluster.requests import (
     Amounts,
     as_resources,
@@ -106,56 +107,68 @@ def _unit(pods: Sequence[PodAsk], chosen: Sequence[str]) -> PoolUnit:
     )
 
 
-def check_sizes(
-    found: Sequence[FoundWorkload], sizes: Sizes, goal: PlacementGoal, unit_is_a_gpu: bool
-) -> None:
-    """Refuse replicas that take more or less of the pool than the fleet believes.
+def gpus_by_node(
+    found: Sequence[FoundWorkload],
+    sizes: Sizes,
+    pods: Mapping[str, Sequence[Pod]],
+    goal: PlacementGoal,
+    count_gpus: bool,
+) -> dict[str, int]:
+    """The GPUs of each node's replicas. Empty where the pool does not count GPUs.
 
-    Unless `unit_is_a_gpu`, a unit may be any amount, if it is the same for all workloads.
+    It counts replicas where all are equal and nothing says otherwise. If the fleet is live and they
+    no longer are, then to count GPUs in their place would shrink the pool, so that is refused.
     """
-    unit = sizes.unit
-    replicas = [
-        (each, total(map(unit.amounts, sizes.pods[each.node])), goal.size_of(each.node))
-        for each in found
-        if each.node in sizes.pods
-    ]
-    if unit_is_a_gpu and len(unit.resources) > 1:
+    unit, resource = sizes.unit, sizes.unit.resources[0]
+    known = [each for each in found if each.node in sizes.pods]
+    asked = {each.node: total(map(unit.amounts, sizes.pods[each.node])) for each in known}
+    gpus = {node: int(amounts.get(resource, 0)) for node, amounts in asked.items()}
+    counts = set(gpus.values())
+    if not unit.is_device or not (
+        count_gpus
+        or any(goal.size_of(each.node) != 1 for each in found)
+        or any(each.size for each in goal.workloads.reported.values())
+        or (counts == {1} and len(unit.resources) == 1)
+        or (len(counts) > 1 and not goal.is_live)
+    ):
+        _check_shares(known, asked, unit, goal)
+        return {}
+    if len(unit.resources) > 1:
         raise SetupProblem(
             f"the workloads request {' and '.join(unit.resources)}, but a pool has one kind of GPU."
             " Give each kind its own fleet, or name the one that counts with --server-resource."
         )
-    for name in unit.resources:
-        asked = [(each, given.get(name, Decimal(0)), size) for each, given, size in replicas]
-        if unit_is_a_gpu:
-            _check_gpus([(each, gpus, size) for each, gpus, size in asked if gpus != size], name)
-            continue
-        for each, amount, size in asked[1:]:
-            first, first_amount, first_size = asked[0]
-            if amount * first_size != first_amount * size:
-                advice = "Set each node's `size` in the config file to " + (
-                    "the GPUs of a replica, and `servers` to the GPUs of the pool"
-                    if unit.is_device
-                    else "its share"
-                )
-                raise SetupProblem(
-                    f"a replica of {first.ref} requests {first_amount.normalize():f} {name} and one"
-                    f" of {each.ref} requests {amount.normalize():f}, but their nodes have the"
-                    f" sizes {first_size} and {size}. {advice}, or name the one resource that"
-                    " counts with --server-resource."
-                )
+    for each in known:
+        if not gpus[each.node]:
+            raise SetupProblem(
+                f"a replica of {each.ref} requests no {resource}, of which the pool is made."
+                " Take it out of the fleet, or change its pods."
+            )
+        # Pods of an earlier template keep their GPUs until they have stopped.
+        largest = max((pod.requests.get(resource, 0) for pod in pods[each.node]), default=0)
+        gpus[each.node] = max(gpus[each.node], int(largest))
+    return gpus
 
 
-def _check_gpus(wrong: Sequence[tuple[FoundWorkload, Decimal, int]], name: str) -> None:
-    if not wrong:
-        return
-    each, gpus, size = wrong[0]
-    advice = f"Set size = {gpus.normalize():f} under [nodes.{json.dumps(each.node)}]"
-    others = ", ".join(f"{other.node} ({count.normalize():f})" for other, count, _ in wrong[1:10])
-    raise SetupProblem(
-        f"a replica of {each.ref} requests {gpus.normalize():f} {name}, but the node {each.node!r}"
-        f" has size {size}. {advice if gpus else 'Take it out of the fleet'}, or change the pods."
-        + (f" Others that differ from their size: {others}." if others else "")
-    )
+def _check_shares(
+    found: Sequence[FoundWorkload],
+    asked: Mapping[str, Amounts],
+    unit: PoolUnit,
+    goal: PlacementGoal,
+) -> None:
+    """Refuse replicas whose requests are not in proportion to their nodes' sizes."""
+    advice = "Set each node's `size` in the config file to its share"
+    if unit.is_device:
+        advice = "Set `count-gpus = true` in the config file, and `servers` to the GPUs of the pool"
+    for name, (first, each) in product(unit.resources, pairwise(found)):
+        a, b = (asked[workload.node].get(name, Decimal(0)) for workload in (first, each))
+        a_size, b_size = goal.size_of(first.node), goal.size_of(each.node)
+        if a * b_size != b * a_size:
+            raise SetupProblem(
+                f"a replica of {first.ref} requests {a.normalize():f} {name} and one of {each.ref}"
+                f" requests {b.normalize():f}, but their nodes have the sizes {a_size} and"
+                f" {b_size}. {advice}, or name the one resource that counts with --server-resource."
+            )
 
 
 def _shared_claim_warnings(
