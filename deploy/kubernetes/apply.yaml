@@ -1,20 +1,24 @@
-# Carries the placement out. It only says what it would do while steadyfleet.toml has dry-run.
+# from_chart.py writes this file from deploy/helm/templates.
+# Carries the placement out. One pod has the lock in Kafka, and another takes over within seconds.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: steadyfleet-apply
+  labels:
+    app.kubernetes.io/name: steadyfleet
+    app.kubernetes.io/component: apply
 spec:
-  # One has the lock in Kafka and acts. The other takes over within seconds.
   replicas: 2
-  # No pod with the old settings is left to take over.
   strategy: {type: Recreate}
   selector:
-    matchLabels: &labels
+    matchLabels:
       app.kubernetes.io/name: steadyfleet
       app.kubernetes.io/component: apply
   template:
     metadata:
-      labels: *labels
+      labels:
+        app.kubernetes.io/name: steadyfleet
+        app.kubernetes.io/component: apply
       annotations:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9465"
@@ -24,21 +28,27 @@ spec:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
           whenUnsatisfiable: ScheduleAnyway
-          labelSelector: {matchLabels: *labels}
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: steadyfleet
+              app.kubernetes.io/component: apply
       enableServiceLinks: false # They would add STEADYFLEET_* variables of their own.
       securityContext:
         runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
+        seccompProfile:
+          type: RuntimeDefault
       containers:
         - name: apply
           image: steadyfleet
-          args: [apply, --kubernetes, --metrics, "0.0.0.0:9465"]
+          imagePullPolicy: IfNotPresent
+          args: ["apply","--kubernetes","--metrics=0.0.0.0:9465"]
           env:
             - {name: STEADYFLEET_CONFIG, value: /etc/steadyfleet/steadyfleet.toml}
           envFrom:
             - secretRef: {name: steadyfleet, optional: true}
           ports:
-            - {name: metrics, containerPort: 9465}
+            - containerPort: 9465
+              name: metrics
           startupProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 2
@@ -51,8 +61,11 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 50m, memory: 256Mi}
-            limits: {memory: 1Gi}
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 50m
+              memory: 256Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -1,4 +1,4 @@
-# kubectl apply -k deploy/kubernetes. docs/going-live.md goes through it.
+# kubectl apply -k deploy/kubernetes. See docs/deploy.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
@@ -7,7 +7,7 @@ namespace: models
 
 resources:
   - rbac.yaml
-  - rbac-hosts.yaml # Only for nodes with a size, and for pool-selector.
+  - rbac-hosts.yaml # Only for replicas of several GPUs, and for pool-selector.
   - network-policy.yaml # Name your Prometheus's namespace in it.
   - run.yaml
   - apply.yaml

@@ -1,3 +1,4 @@
+# from_chart.py writes this file from deploy/helm/templates.
 # Status and metrics name your models and show their traffic, so only Prometheus may read them.
 # The kubelet's probes and `kubectl port-forward` still work. It takes a network plugin that
 # enforces policies.
@@ -14,6 +15,6 @@ spec:
     - from:
         - namespaceSelector:
             matchLabels:
-              kubernetes.io/metadata.name: monitoring # Your Prometheus's namespace.
+              kubernetes.io/metadata.name: monitoring
       ports:
         - {port: metrics, protocol: TCP}

@@ -1,5 +1,6 @@
-# What `apply` also needs where nodes have sizes, or the pool follows the cluster.
-# For each further --namespace, put the Role and the RoleBinding there too.
+# from_chart.py writes this file from deploy/helm/templates.
+# What `apply` also needs where a replica takes several GPUs, or the pool follows the cluster.
+# Each namespace with workloads needs the Role and the RoleBinding.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -29,7 +30,7 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: steadyfleet-apply
-    namespace: default # kustomize replaces it with the namespace in kustomization.yaml.
+    namespace: default
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

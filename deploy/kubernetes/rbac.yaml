@@ -1,6 +1,6 @@
-# What `apply` always needs, in one namespace. `run` needs no rights and gets no token.
-# For each further --namespace, put this Role and RoleBinding there too. For each --kind, add
-# rules like those of rollouts. Sizes and --pool-selector also need rbac-hosts.yaml.
+# from_chart.py writes this file from deploy/helm/templates.
+# What `apply` always needs. Each namespace with workloads needs the Role and the RoleBinding.
+# For each --kind, add rules like those of rollouts. The other parts need no rights.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -15,7 +15,7 @@ rules:
   - apiGroups: [apps]
     resources: [deployments, statefulsets]
     verbs: [get, list]
-  # The one write: a replica count. Add resourceNames to have Kubernetes hold it to your list.
+  # Set a replica count. Add resourceNames to have Kubernetes hold it to your list.
   - apiGroups: [apps]
     resources: [deployments/scale, statefulsets/scale]
     verbs: [patch]
@@ -50,6 +50,10 @@ rules:
   - apiGroups: [keda.sh]
     resources: [scaledobjects]
     verbs: [list]
+  # Tell a workload's owner why it was scaled, and of an annotation that has no effect.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

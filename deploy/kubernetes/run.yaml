@@ -1,17 +1,23 @@
-# The pipeline. Its state is in Kafka, so the pods need no volume. The second one takes over.
+# from_chart.py writes this file from deploy/helm/templates.
+# The workers. Their state is in Kafka, so they need no volume. One takes over from another.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: steadyfleet-run
+  labels:
+    app.kubernetes.io/name: steadyfleet
+    app.kubernetes.io/component: run
 spec:
   replicas: 2
   selector:
-    matchLabels: &labels
+    matchLabels:
       app.kubernetes.io/name: steadyfleet
       app.kubernetes.io/component: run
   template:
     metadata:
-      labels: *labels
+      labels:
+        app.kubernetes.io/name: steadyfleet
+        app.kubernetes.io/component: run
       annotations:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9464"
@@ -21,21 +27,27 @@ spec:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
           whenUnsatisfiable: ScheduleAnyway
-          labelSelector: {matchLabels: *labels}
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: steadyfleet
+              app.kubernetes.io/component: run
       enableServiceLinks: false # They would add STEADYFLEET_* variables of their own.
       securityContext:
         runAsNonRoot: true
-        seccompProfile: {type: RuntimeDefault}
+        seccompProfile:
+          type: RuntimeDefault
       containers:
         - name: run
           image: steadyfleet
-          args: [run, --http, "0.0.0.0:9464"]
+          imagePullPolicy: IfNotPresent
+          args: ["run","--http=0.0.0.0:9464"]
           env:
             - {name: STEADYFLEET_CONFIG, value: /etc/steadyfleet/steadyfleet.toml}
           envFrom:
             - secretRef: {name: steadyfleet, optional: true}
           ports:
-            - {name: metrics, containerPort: 9464}
+            - containerPort: 9464
+              name: metrics
           startupProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 2
@@ -48,8 +60,11 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 500m, memory: 512Mi}
-            limits: {memory: 2Gi}
+            limits:
+              memory: 2Gi
+            requests:
+              cpu: 500m
+              memory: 512Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -69,7 +84,7 @@ metadata:
   name: steadyfleet-run
 spec:
   maxUnavailable: 1
-  # With Kafka down no pod is ready, which must not keep a machine from being drained.
+  # With Kafka down no pod is ready, which must not keep a host from being drained.
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels:

@@ -12,6 +12,7 @@ from steadyfleet_pipeline.demo import traffic
 from steadyfleet_pipeline.kafka.embedded import HOST, free_port
 from support import prometheus
 from support.command import COMMAND, steadyfleet
+from support.deployed import run_container
 from support.kafka import create_topic, produce, unique, wait_until
 from support.programs import DEPLOY, program
 
@@ -24,18 +25,7 @@ def as_deployed(start, component, **env):
     folder = DEPLOY / "kubernetes"
     deployment = next(yaml.safe_load_all((folder / f"{component}.yaml").read_text()))
     (container,) = deployment["spec"]["template"]["spec"]["containers"]
-    (port,) = container["ports"]
-    address = f"{HOST}:{free_port()}"
-    words = [w.replace(f"0.0.0.0:{port['containerPort']}", address) for w in container["args"]]
-    assert address in words
-    child = start(*COMMAND, *words, STEADYFLEET_CONFIG=str(folder / "steadyfleet.toml"), **env)
-    child.http = address
-    for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
-        check = container[probe]["httpGet"]
-        assert check["port"] == port["name"]
-        wait_until(lambda c=check: child.status() or prometheus.get(address, c["path"]), probe)
-        assert child.status() is None, child.output()
-    return child
+    return run_container(start, container, {"/etc/steadyfleet": folder}, **env)
 
 
 def state(applier):
