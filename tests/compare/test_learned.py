@@ -76,3 +76,36 @@ def test_tune_keeps_the_capacity_auto_and_sizes_no_pool_from_a_guess(command, re
     assert "rest on a guess" in command(*words).err
     assert tomllib.loads(Path("out.toml").read_text())["capacity"] == "auto"
     assert "such as --capacity 4/1s" in command(*words, "--max-unserved", "1%", status=1).err
+
+
+@pytest.fixture
+def observed_log(recording):
+    path = Path(recording(ROWS))
+    records = [json.loads(line) for line in path.read_text().splitlines()]
+    records += (
+        {"steadyfleet": 1, "observed": node, "time": time // 1000, **counts}
+        for node, time, counts in observations()
+    )
+    records.sort(key=lambda record: record["time"])
+    path.write_text("".join(json.dumps(r | {"time": 1000 * r["time"]}) + "\n" for r in records))
+    return path.name
+
+
+def test_a_replay_scores_with_what_its_observations_show(command, observed_log):
+    Path("counts").write_text(f"time,node,replicas\n{DAY_ZERO},a,1\n{DAY_ZERO},b,1\n")
+    printed = command("replay", observed_log, *AUTO, "--actual", "counts", "--json")
+    assert "a 2/1s (measured)" in printed.err and "guess" not in printed.err
+    found = {policy["name"]: policy["unserved"] for policy in json.loads(printed.out)["policies"]}
+    assert (found["recorded"], found["best-fixed"]) == pytest.approx((1 / 4, 0))
+
+
+def test_a_given_capacity_that_the_observations_contradict_gets_a_remark(command, observed_log):
+    text = command("replay", observed_log, "--servers", 3, "--capacity", "4/1s", "--compare").out
+    assert "the recording shows others: a 2/1s (measured)." in text
+
+
+def test_tune_sizes_the_pool_with_the_learned_capacities(command, observed_log):
+    fixed = "--cost=overflow", "--utilization=1", "--wake=auto", "--demand=window:1m", "--beta=10"
+    words = "tune", observed_log, "--capacity=auto", *fixed, "--alpha=1", "--jobs=1", "--json"
+    found = json.loads(command(*words, "--max-unserved", "1%").out)
+    assert found["settings"]["servers"] == 3
