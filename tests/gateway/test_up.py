@@ -18,6 +18,7 @@ from support.vllm import TOKENS
 
 FLEET = ["--servers", 4, "--capacity", "4000/1s"]
 LISTEN = ["--listen", "127.0.0.1:9466"]
+PROMETHEUS = ["--prometheus", "http://prometheus.invalid"]
 
 
 def settings_of_parts(*words):
@@ -32,7 +33,8 @@ def settings_of_parts(*words):
     [
         (LISTEN, ["collect", "run"]),
         (["--topic", "gateway"], ["run"]),
-        (["--prometheus", "http://prometheus.invalid"], ["follow", "run"]),
+        (PROMETHEUS, ["follow", "run"]),
+        ([*LISTEN, *PROMETHEUS], ["collect", "follow", "run"]),
         ([*LISTEN, "--dry-run"], ["collect", "run"]),
         ([*LISTEN, "--kubernetes"], ["collect", "apply", "run"]),
         ([*LISTEN, "--command", "scale {node}"], ["collect", "apply", "run"]),
@@ -40,6 +42,14 @@ def settings_of_parts(*words):
 )
 def test_it_runs_what_the_settings_call_for(words, parts):
     assert list(settings_of_parts(*FLEET, *words)) == parts
+
+
+def test_beside_a_gateway_the_metrics_have_a_topic_of_their_own_and_are_no_sums():
+    given = settings_of_parts(*FLEET, *LISTEN, *PROMETHEUS, "--topic", "t")
+    topics = [given[name]["topic"] for name in ("collect", "follow", "run")]
+    assert topics == [("t",), ("t.observations",), ("t", "t.observations")]
+    assert "row-span" not in given["run"] | settings_of_parts(*FLEET, *PROMETHEUS)["run"]
+    assert "row-span" in settings_of_parts(*FLEET, *PROMETHEUS, "--query", "requests")["run"]
 
 
 def test_a_target_may_stand_in_a_fleets_table(tmp_path):
@@ -65,7 +75,7 @@ def test_each_part_gets_its_own_flags_as_they_were_typed():
         (LISTEN, "--servers"),
         ([*FLEET, *LISTEN, "--once"], "--once: `up` runs until it is stopped"),
         ([*FLEET, *LISTEN, "--topic", "a", "--topic", "b"], "one topic"),
-        ([*FLEET, *LISTEN, "--prometheus", "http://prometheus.invalid"], "count twice"),
+        ([*FLEET, *LISTEN, *PROMETHEUS, "--query", "requests"], "count twice"),
     ],
 )
 def test_wrong_usage_is_found_before_a_broker_starts(words, advice, tmp_path):

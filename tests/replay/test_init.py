@@ -68,8 +68,7 @@ def test_logs_with_no_tokens(shape):
     said, config = init(saved(SHAPES[shape](*request) for request in REQUESTS))
     assert said.startswith(f"Format: {shape}")
     assert "3: chat (33%), code (33%), search (33%)" in said
-    # The busiest minute has 18 requests, which is 70% of what 6 servers handle.
-    assert (config["servers"], config["capacity"]) == (6, f"{18 / 6 / 0.7:.3g}/1m")
+    assert (config["servers"], config["capacity"]) == (6, "auto")
     summary = replayed(said)
     assert (summary["requests"], set(summary["placement"])) == (360, set(gateways.TOKENS))
 
@@ -110,7 +109,7 @@ def test_names_of_one_deployment_are_joined():
     said, config = init(saved([*events, elsewhere | {"litellm_call_id": "eu"}]))
     assert config["nodes"] == {"chat": {"aliases": ["best", "org/chat-8b"]}}
     assert "several nodes call their model org/code-8b" in said
-    demand = replayed(said, "--demand=permanent", "--weight-field=none")["demand"]
+    demand = replayed(said, "--demand=permanent", "--weight-field=none", "--capacity=9")["demand"]
     assert demand == {"chat": 216, "code": 72, "any": 72, "eu": 1}
 
 
@@ -216,10 +215,10 @@ def test_a_report_names_the_guesses_until_they_are_changed():
         ).stdout
         return re.findall(r"(?:guesses:|,) (\S+) \S+?(?=[,.] )", said.splitlines()[-1])
 
-    assert guesses() == ["move-time", "servers", "capacity"]
+    assert guesses() == ["move-time", "servers"]
     path = Path("steadyfleet.toml")
     path.write_text(path.read_text().replace("servers = 6", "servers = 64"))
-    assert guesses("--move-time", "5m") == ["capacity"]
+    assert guesses() == ["move-time"]
 
 
 def test_a_long_topic_is_measured_at_its_end(broker, monkeypatch):

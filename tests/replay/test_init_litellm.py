@@ -70,7 +70,7 @@ def test_it_joins_names_writes_the_callback_and_prints_the_lines_to_add():
     said, config = init(saved(CONFIG), "--servers", "8")
     assert (config["nodes"], config["ignore-nodes"]) == (NODES, ["gpt", "gemini/*", "paid"])
     assert (config["listen"], config["weight-field"]) == ("127.0.0.1:9466", "llm_work")
-    assert config["assumed"] == ["move-time=5m", "capacity=10000/1s"]
+    assert config["capacity"] == "auto" and not config.keys() & {"assumed", "move-time"}
     source = resources.files("steadyfleet_pipeline") / "collect" / "steadyfleet_callback.py"
     assert Path("gateway/steadyfleet_callback.py").read_bytes() == source.read_bytes()
     lines = said[said.index("litellm_settings:") :].partition("\n\n")[0]
@@ -82,6 +82,7 @@ def test_it_joins_names_writes_the_callback_and_prints_the_lines_to_add():
     events = (gateways.own_event(name, name, "served", weight=10) for name in names)
     saved("\n".join(map(json.dumps, events)), "events")
     words = ["replay", "events", "--config=steadyfleet.toml", "--demand=permanent", "--json"]
+    words += ["--capacity=10"]
     assert json.loads(in_process(*words).stdout)["demand"] == {"chat": 40, "code": 10}
 
 
@@ -117,7 +118,7 @@ def test_beside_a_log_and_the_users_own_nodes():
 
 
 def test_the_callback_is_not_added_to_another_source_of_demand():
-    _, config = init(saved(CONFIG), "--config", saved('prometheus = "http://127.0.0.1:9"', "own"))
+    _, config = init(saved(CONFIG), "--config", saved('query = "requests"', "own"))
     assert config["nodes"] == NODES and "listen" not in config
     assert not Path("gateway/steadyfleet_callback.py").exists()
 

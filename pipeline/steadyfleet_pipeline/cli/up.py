@@ -19,7 +19,7 @@ USAGE = "%(prog)s (--listen HOST:PORT | --prometheus URL | --topic TOPIC) --serv
 EXAMPLES = """\
   steadyfleet up --config steadyfleet.toml
   steadyfleet up --config steadyfleet.toml --kubernetes --namespace models --dry-run
-  steadyfleet up --listen 127.0.0.1:9466 --servers 8 --capacity 4000/1s --data-dir /var/lib/fleet
+  steadyfleet up --listen 127.0.0.1:9466 --servers 8 --capacity auto --data-dir /var/lib/fleet
   steadyfleet up --broker kafka:9092 --topic gateway --node-field model --servers 40
 """
 

@@ -37,7 +37,8 @@ def init(args: argparse.Namespace) -> None:
     flags = [f"--{name}={given.pop(name)}" for name in _OF_ONE_REPLAY if name in given]
     draft = Draft(config, given)
 
-    assume_move_time(draft)
+    if sources:  # A replay needs it, while a live fleet learns it from `apply`.
+        assume_move_time(draft)
     gateway = litellm.read_config(gateways[0]) if gateways else None
     nodes = gateway.name_nodes(draft) if gateway else []
     with progress_bar("Reading") as progress:
@@ -53,7 +54,7 @@ def init(args: argparse.Namespace) -> None:
             measure_capacities(draft, args.vllm, traffic)
     assume_pool(draft, traffic)
     # The callback's records cannot share a topic with sums, or with events whose fields are named.
-    if any(key in draft for key in ("prometheus", "node-field", "time-field")):
+    if any(key in draft for key in ("query", "node-field", "time-field")):
         gateway = None
     if gateway:
         draft.set("listen", litellm.LISTEN, "Where `up` takes the events of LiteLLM's callback.")

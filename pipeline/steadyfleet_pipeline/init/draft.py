@@ -19,6 +19,10 @@ _FURTHER = """\
 # How long a request may take, waiting included. It turns the modelled queue on.
 # deadline = "10m"
 
+# A replica's capacity is then what it serves within these times.
+# first-token-target = "5s"
+# token-target = "100ms"
+
 # [nodes."NAME"]
 # size = 4  # the GPUs that one replica takes; `servers` then counts GPUs
 # min = 1   # never scaled to zero

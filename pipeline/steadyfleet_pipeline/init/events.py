@@ -149,6 +149,8 @@ def _measure(draft: Draft, batches: Iterable[Batch], name: str, unit: str) -> Tr
         )
         has_outcomes |= rows.outcomes is not None and bool(rows.outcomes.any())
     rejections.require_usable(name)
+    if not traffic.rows:
+        raise Failure(f"{plain(name)} holds only observations. Give init a log of requests too.")
     draft.notes[:0] = rejections.lines()
     traffic.describe(draft)
     if ledger.left_out:

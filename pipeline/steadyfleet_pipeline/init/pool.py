@@ -1,17 +1,15 @@
-"""Guessing what the requests cannot tell: the pool's size, and what one server handles."""
+"""Filling in what the requests cannot tell: the pool's size, the capacity and the move time."""
 
 import math
 
 from steadyfleet.internal import MAX_SERVERS, rate
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.init.draft import Draft
-from steadyfleet_pipeline.init.traffic import WORK, Traffic
+from steadyfleet_pipeline.init.traffic import Traffic
 
 SERVERS_PER_NODE = 2
 PEAK_LOAD = 0.7
 MOVE_TIME = "5m"
-WORK_A_SECOND = 10_000
-"""What a replica is taken to handle where no request has been seen: about five usual ones."""
 
 
 def as_rate(per_second: float) -> str:
@@ -29,29 +27,22 @@ def assume_move_time(draft: Draft) -> None:
 
 
 def assume_pool(draft: Draft, traffic: Traffic) -> None:
-    """Fill in whichever of `servers` and `capacity` is missing, so that the peak fits the pool."""
-    if not traffic.rows:
-        comment = f"The pool's size: {SERVERS_PER_NODE} servers for each node."
-        draft.set("servers", SERVERS_PER_NODE * max(1, len(traffic.work)), comment, True)
-        comment = f"The {traffic.unit} that one replica handles. --vllm measures it."
-        draft.set("capacity", as_rate(WORK_A_SECOND), comment, True)
-        return
-    if not traffic.peak:
+    if traffic.rows and not traffic.peak:
         raise Failure("every request weighs 0. Give another --weight-field, or --min-weight.")
-    nodes, fill = len(traffic.work), f"the busiest minute fills {PEAK_LOAD:.0%} of the pool"
-    if "capacity" in draft:
-        try:
-            amount, per_ms = rate(draft.value("capacity"))
-            needed = traffic.peak / float(amount * 1000 / (per_ms or 60_000)) / PEAK_LOAD
-        except (ValueError, ZeroDivisionError):
-            raise UsageError("--capacity: expected a rate such as 4/1s or 3000/1m.") from None
-        comment = f"The pool's size: one server for each node, or more so that {fill}."
-        draft.set("servers", min(max(nodes, math.ceil(needed)), MAX_SERVERS), comment, True)
+    comment = f"The {traffic.unit} that one replica handles: learned, or a rate such as 4/1s."
+    draft.set("capacity", "auto", comment)
+    nodes, capacity = max(1, len(traffic.work)), draft.value("capacity")
+    if not traffic.rows or str(capacity).strip().lower() == "auto":
+        comment = f"The pool's size: {SERVERS_PER_NODE} servers for each node."
+        draft.set("servers", SERVERS_PER_NODE * nodes, comment, True)
         return
-    comment = f"The pool's size: {SERVERS_PER_NODE} servers for each node."
-    draft.set("servers", SERVERS_PER_NODE * nodes, comment, True)
-    capacity = traffic.peak / max(1, draft.value("servers")) / PEAK_LOAD
-    comment = f"The {traffic.unit} that one server handles, chosen so that {fill}."
-    draft.set("capacity", as_rate(capacity), comment, True)
-    if traffic.unit in ("tokens", WORK):
-        draft.notes.append("To measure each model's capacity, add --vllm http://PROMETHEUS:9090.")
+    try:
+        amount, per_ms = rate(capacity)
+        needed = traffic.peak / float(amount * 1000 / (per_ms or 60_000)) / PEAK_LOAD
+    except (ValueError, ZeroDivisionError):
+        raise UsageError("--capacity: expected auto, or a rate such as 4/1s or 3000/1m.") from None
+    comment = (
+        "The pool's size: one server for each node, or more so that the busiest minute fills"
+        f" {PEAK_LOAD:.0%} of the pool."
+    )
+    draft.set("servers", min(max(nodes, math.ceil(needed)), MAX_SERVERS), comment, True)

@@ -45,10 +45,10 @@ def check_sources(sources: Sequence[str], config: Config) -> None:
 
 
 def recording_config(args: argparse.Namespace) -> Config:
-    """The settings of a command that reads `args.sources`. A server's rows are always sums."""
+    """The settings of a command that reads `args.sources`. The rows of a query are sums."""
     config = load(args)
     check_sources(args.sources, config)
-    if not is_server(args.sources[0]) or "row-span" in config.given:
+    if not (is_server(args.sources[0]) and "query" in config.given) or "row-span" in config.given:
         return config
     setattr(args, "row-span", show_duration(DEFAULT_ROW_SPAN_MS))
     return load(args)

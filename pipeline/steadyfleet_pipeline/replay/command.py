@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from steadyfleet import Fleet, Move, Settings, SettingsError
+from steadyfleet.internal import rule_of
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
 from steadyfleet_pipeline.errors import Failure, UsageError
@@ -29,6 +30,11 @@ from steadyfleet_pipeline.settings.kafka_options import parse_url
 
 _MOVES_SHOWN = 5
 _JOURNAL = ".journal"
+_ASSUMED_CAPACITY = (
+    "The capacity is auto, but the recording has no observations to learn it from. It was assumed"
+    " that all GPUs are equally fast, and that the highest demand so far nearly fills the pool."
+    " Give --capacity RATE, or record with `steadyfleet up` while `apply` runs."
+)
 
 
 class _Replay:
@@ -76,6 +82,12 @@ class _Replay:
         fleet_set = self.fleet_set
         unused = fleet_set.rejected[name] or fleet_set.ledgers[name].left_out
         return bool(fleet_set.fleets[name].requests or fleet_set.mergers[name].nodes or unused)
+
+    def assumptions(self, name: str) -> list[str]:
+        """What a fleet has assumed for want of observations."""
+        rule = rule_of(self.fleet_set.fleets[name].settings)
+        is_observed = self.fleet_set.mergers[name].nodes
+        return [_ASSUMED_CAPACITY] if rule.has_auto_capacity and not is_observed else []
 
     def finish(self, name: str, weight_field: str) -> tuple[dict[str, Any], str]:
         """A fleet's result, as a JSON object and as text."""
@@ -143,7 +155,7 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         names.remove(default)
     results = [run.finish(name, options.weight_field) for name in names]
     for record, _ in results:
-        _warn(record, several)
+        _warn(record, run.assumptions(record["fleet"]), several)
         if record["left_out"]:
             notes.append(f"Left out as no demand: {left_out_text(record['left_out'])}.")
     if comparison:
@@ -158,9 +170,9 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         _print(args, "\n\n".join(text for _, text in results))
 
 
-def _warn(record: Mapping[str, Any], name_the_fleet: bool) -> None:
+def _warn(record: Mapping[str, Any], assumptions: list[str], name_the_fleet: bool) -> None:
     prefix = f"Fleet {plain(record['fleet'])}: " if name_the_fleet else ""
-    for warning in warnings_of(record):
+    for warning in (*warnings_of(record), *assumptions):
         print(prefix + warning, file=sys.stderr)
 
 

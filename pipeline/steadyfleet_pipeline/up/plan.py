@@ -27,6 +27,7 @@ class Plan:
     commands: Sequence[str]
     """In the order in which they are stopped: the sources first, and `run` last."""
     topics: Sequence[str]
+    """`collect` writes to the first, and `follow` to the last."""
     addresses: Mapping[str, tuple[str, int]]
     needs_row_span: bool
     """`follow` has a default for --row-span, which `run` must be told."""
@@ -37,7 +38,8 @@ class Plan:
         for name in self.commands:
             given = {**flags[name], "broker": [broker]}
             if name != "apply":
-                given["topic"] = self.topics
+                written = {"collect": self.topics[:1], "follow": self.topics[-1:]}
+                given["topic"] = written.get(name, self.topics)
             if name == "run" and self.needs_row_span:
                 given["row-span"] = [f"{DEFAULT_ROW_SPAN_MS // 1000}s"]
             if address := self.addresses.get(name):
@@ -58,15 +60,15 @@ def plan(config: Config) -> Plan:
     sources = [
         name for name, key in (("collect", "listen"), ("follow", "prometheus")) if key in given
     ]
-    if len(sources) > 1:
+    if len(sources) > 1 and config.sources.get("query") == "--query":
         raise UsageError(
-            f"with both {config.sources['listen']} and {config.sources['prometheus']}, each request"
-            " would count twice. Keep one."
+            f"with both {config.sources['listen']} and --query, each request would count twice."
+            " Leave --query out, and the servers' metrics are read beside the gateway's events."
         )
     if not sources and not given.get("topic"):
         raise UsageError(
             "say where requests come from: --listen HOST:PORT for a gateway's events,"
-            " --prometheus URL with --query, or --topic TOPIC."
+            " --prometheus URL for the servers' metrics, or --topic TOPIC."
         )
     for fleet in selected_fleets(config):
         fleet_settings(config, fleet)
@@ -74,13 +76,16 @@ def plan(config: Config) -> Plan:
     topics = given.get("topic") or [f"{config.read(GroupOptions).group}.requests"]
     if sources and given.get("topic"):
         topics = [one_topic(config)]
+    if len(sources) > 1:  # `follow` finds its place by its topic's last records.
+        topics = [*topics, f"{topics[0]}.observations"]
     commands = [*sources, *["apply"] * _has_target(config), "run"]
     # --http is the address of `up` itself. Port 0 must be chosen here, since we ask the part there.
     wanted = {"apply": given.get("metrics", (HOST, 0)), "run": (HOST, 0)}
     if "collect" in commands:
         wanted["collect"] = listen_address(config)
     addresses = {name: (host, port or free_port()) for name, (host, port) in wanted.items()}
-    return Plan(commands, topics, addresses, "follow" in commands and "row-span" not in given)
+    has_sums = sources == ["follow"] and "query" in given
+    return Plan(commands, topics, addresses, has_sums and "row-span" not in given)
 
 
 def _has_target(config: Config) -> bool:
