@@ -272,6 +272,15 @@ def test_a_queue_is_seen_without_first_tokens_or_from_ends_alone(reports_open, s
     assert not any(waiting > 1 for second, waiting, _ in found if not 120 < second <= drained + 20)
 
 
+@pytest.mark.parametrize(("took", "waiting"), [(8, 19), (0.1, 0)])
+def test_timeouts_show_a_queue_in_which_nothing_finishes_and_quick_failures_do_not(took, waiting):
+    sources = gateway()
+    sources.read(*(ended(at, "chat", at, took=2) for at in range(3, 10)))
+    failures = [ended(at, "chat", at, "failed", took) for at in range(11, 20)]
+    found = sources.read(*failures, opened("chat", 19, unstreamed=20), opened("chat", 21))
+    assert (found[1][2].get("waiting", 0), found[1][2]["failed"]) == (waiting, 9)
+
+
 def test_neither_batching_nor_a_snapshot_changes_an_observation_or_a_move():
     rng = random.Random(2)
 

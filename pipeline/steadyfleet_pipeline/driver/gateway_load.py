@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from steadyfleet.internal import HOUR, MINUTE, SECOND, Rule
 from steadyfleet_pipeline.reading.batch import Counts, Timing
 
+ROUND_MS = 10 * SECOND
 PROCESS_SILENT_MS = 15 * SECOND
 """A gateway's process that has not reported for this long has ended, and so have its requests."""
 MAX_PROCESSES = 1000
@@ -42,10 +43,12 @@ class Pace(Struct):
 
     least_per_token: float = math.inf
     least_per_work: float = math.inf
+    least_per_request: float = math.inf
     most_running: float = math.inf
     """How many requests at once explain the rate at which they finish. Any more are waiting."""
-    # The requests that have finished in the last `length` milliseconds.
+    # The requests that have ended in the last `length` milliseconds.
     length: int = 0
+    timed_out: int = 0
     requests: int = 0
     time: float = 0
     tokens: float = 0
@@ -57,20 +60,29 @@ class Pace(Struct):
         self.tokens += timing.output + 1
         self.work += work
 
+    def add_failure(self, timing: Timing) -> None:
+        self.timed_out += _is_stretched(timing.age, self.least_per_request, 1)
+
     def pass_time(self, length: int) -> None:
         self.length += length
-        if self.requests < FEWEST_REQUESTS and self.length < MINUTE:
+        if self.requests + self.timed_out < FEWEST_REQUESTS and self.length < MINUTE:
             return
-        self.most_running = math.inf
+        least = 0.0
         if self.requests and self.work:
             rise = 2 ** (min(self.length, MINUTE) / LEAST_PACE_DOUBLES_MS)
             self.least_per_token = min(self.least_per_token * rise, self.time / self.tokens)
             self.least_per_work = min(self.least_per_work * rise, self.time / self.work)
             least = max(self.least_per_token * self.tokens, self.least_per_work * self.work)
-            if self.time >= max(STRETCHED * least, least + PROMPT_MS * self.requests):
-                self.most_running = RUNNING_STRETCH * least / self.length
-        self.length = self.requests = 0
+            self.least_per_request = least / self.requests
+        # In a long queue, few requests finish to show it.
+        waits = self.timed_out > self.requests or _is_stretched(self.time, least, self.requests)
+        self.most_running = RUNNING_STRETCH * least / self.length if waits else math.inf
+        self.length = self.requests = self.timed_out = 0
         self.time = self.tokens = self.work = 0
+
+
+def _is_stretched(time: float, least: float, requests: int) -> bool:
+    return least > 0 and time >= max(STRETCHED * least, least + PROMPT_MS * requests)
 
 
 class Ended(Struct):
@@ -119,7 +131,7 @@ class GatewayLoad(Struct):
     def held(self, now: int) -> float:
         return sum(counts.held for counts in self._open(now))
 
-    def take(self, now: int, length: int, is_ready: bool, reports_open: bool) -> Load:
+    def take(self, now: int, length: int, ready: float, reports_open: bool) -> Load:
         """The load now, and in the `length` milliseconds since this was last called."""
         ended, self.ended = self.ended, Ended()
         self.pace.pass_time(length)
@@ -130,11 +142,11 @@ class GatewayLoad(Struct):
             unstreamed = sum(counts.unstreamed for counts in reports)
         else:
             waiting, running, unstreamed = self._open_from_ends(ended, length)
-        if not is_ready:
-            self.cold_until = now + length
+        if not ready:
+            self.cold_until = now + ROUND_MS
             waiting += unstreamed
         else:
-            room = min(unstreamed, max(self.pace.most_running - running, 0))
+            room = min(unstreamed, max(max(self.pace.most_running, ready) - running, 0))
             waiting, running = waiting + unstreamed - room, running + room
         return Load(
             waiting, running, ended.served, ended.finished, max(ended.failed, 0), ended.slow

@@ -21,7 +21,13 @@ from numpy.typing import NDArray
 
 from steadyfleet import NO_TIME
 from steadyfleet.internal import DAY, MINUTE, SECOND, Rule
-from steadyfleet_pipeline.driver.gateway_load import PROCESS_SILENT_MS, Ended, GatewayLoad, Load
+from steadyfleet_pipeline.driver.gateway_load import (
+    PROCESS_SILENT_MS,
+    ROUND_MS,
+    Ended,
+    GatewayLoad,
+    Load,
+)
 from steadyfleet_pipeline.driver.ledger import MAX_NODES, RecentIds, Review
 from steadyfleet_pipeline.reading.batch import (
     ANSWER_BITS,
@@ -33,7 +39,6 @@ from steadyfleet_pipeline.reading.batch import (
     Timing,
 )
 
-ROUND_MS = 10 * SECOND
 READY_ROUNDS = 6
 """A report of the ready replicas is believed for this many rounds."""
 LATE_MS = MINUTE
@@ -157,7 +162,7 @@ class ObservationMerger(Struct):
                         name,
                         time,
                         ready,
-                        node.gateway.take(time, length, ready > 0, reports_open),
+                        node.gateway.take(time, length, ready, reports_open),
                     )
             elif name not in self.nodes and rule.model.is_rate:
                 # The fleet goes by its log, and learns only how replicas start.
@@ -240,6 +245,7 @@ class ObservationMerger(Struct):
             return
         elif failed_at is None:
             node.gateway.ended.failed += 1
+            node.gateway.pace.add_failure(timing)
             if id_:
                 self.failures.new[id_] = digest
 
