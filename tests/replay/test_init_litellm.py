@@ -70,7 +70,8 @@ def test_it_joins_names_writes_the_callback_and_prints_the_lines_to_add():
     said, config = init(saved(CONFIG), "--servers", "8")
     assert (config["nodes"], config["ignore-nodes"]) == (NODES, ["gpt", "gemini/*", "paid"])
     assert (config["listen"], config["weight-field"]) == ("127.0.0.1:9466", "llm_work")
-    assert config["capacity"] == "auto" and not config.keys() & {"assumed", "move-time"}
+    assert (config["capacity"], config["count-gpus"]) == ("auto", True)
+    assert not config.keys() & {"assumed", "move-time"}
     source = resources.files("steadyfleet_pipeline") / "collect" / "steadyfleet_callback.py"
     assert Path("gateway/steadyfleet_callback.py").read_bytes() == source.read_bytes()
     lines = said[said.index("litellm_settings:") :].partition("\n\n")[0]

@@ -58,6 +58,7 @@ def init(args: argparse.Namespace) -> None:
         gateway = None
     if gateway:
         draft.set("listen", litellm.LISTEN, "Where `up` takes the events of LiteLLM's callback.")
+        draft.set("count-gpus", True, "On Kubernetes, `servers` counts GPUs, and not replicas.")
     FleetDefinitions.from_config(draft.config())  # The next command must not refuse the file.
     _refuse_to_overwrite(args)
     steps = gateway.write_callback(args.out, args.force) if gateway else []
