@@ -1,6 +1,6 @@
 """`steadyfleet demo`, as a user runs it."""
 
-import asyncio
+import itertools
 import json
 import re
 import signal
@@ -11,15 +11,13 @@ from collections import Counter
 import psutil
 import pytest
 
-from steadyfleet_pipeline.demo import play, traffic
-from steadyfleet_pipeline.kafka.connection import Connection
+from steadyfleet_pipeline.demo import traffic
 from steadyfleet_pipeline.kafka.embedded import free_port
 from support.command import COMMAND, environment, steadyfleet
 from support.kafka import create_topic, gone, produce, read_committed, read_json, unique, wait_until
 
-STATE = re.compile(r"requests=\d+ moves=\d+  S=(\S+) S\*=(\S+) threshold=(\S+)  (.*)")
+STATE = re.compile(r"requests=\d+ moves=\d+  S=(\S+) S\*=(\S+) threshold=(\S+)")
 SIZES = {"chat": 4, "code": 2, "batch": 2, "images": 2, "legal": 4, "reasoner": 8}
-RELEASE_1_RECORD = '{"node":"translate","time":"2024-01-01T00:00:02.182Z"}'
 
 
 def gpus(placement):
@@ -60,18 +58,28 @@ def test_it_can_be_scraped_and_no_ending_leaves_anything_behind(tmp_path, ending
     assert list(tmp_path.iterdir()) == []
 
 
-def test_plain_lines_show_servers_moving_under_the_bound(tmp_path):
+@pytest.mark.slow
+def test_plain_lines_show_the_closed_loop_under_the_bound(tmp_path):
     own = {"STEADYFLEET_BETA": "1000000000", "TMPDIR": str(tmp_path)}
-    shown = steadyfleet("demo", "--seconds", 6, env=own).stdout
-    assert "\x1b" not in shown
-    assert next(filter(STATE.search, shown.splitlines())).startswith("Wed 23")  # The history ends.
-    states = STATE.findall(shown)
-    for cost, best, threshold, placement in states:
+    with subprocess.Popen(
+        [*COMMAND, "demo", "--seconds", "200"],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=environment(**own),
+    ) as demo:
+        try:
+            shown = "".join(itertools.takewhile(lambda line: "09:10  req" not in line, demo.stdout))
+        finally:
+            demo.terminate()
+    assert demo.returncode == 0 and "\x1b" not in shown
+    for cost, best, threshold in STATE.findall(shown):
         assert float(best) <= float(cost) <= float(threshold) < 1e9
-        assert 24 < gpus({node: int(n) for node, n in re.findall(r"(\w+)=(\d+)", placement)}) <= 64
-    assert len({placement for *_, placement in states}) > 1
+    chat = re.findall(r"chat +ready=(\d+)/(\d+) waiting=(\d+) failed=(\d+) capacity=(\d+)", shown)
+    ready, placed, waiting, failed, capacity = zip(*(map(int, row) for row in chat), strict=True)
+    assert any(map(int.__lt__, ready, placed)) and ready[-1] > ready[0]
+    assert max(waiting) > 100 and failed[-1] > 100 and capacity[-1] == pytest.approx(6000, rel=0.1)
     numbers = [int(n) for n in re.findall(r"move (\d+):", shown)]
-    assert numbers == list(range(numbers[0], numbers[-1] + 1))
+    assert numbers == list(range(1, numbers[-1] + 1))
     assert list(tmp_path.iterdir()) == []
 
 
@@ -102,16 +110,6 @@ def test_somebodys_own_file_is_not_overwritten(tmp_path):
     assert file.read_text() == '{"node":"a"}\n'
 
 
-def test_the_traffic_of_release_1_is_recognised_as_the_demos_own(broker, tmp_path):
-    (file := tmp_path / "traffic.jsonl").write_text(RELEASE_1_RECORD + "\n")
-    steadyfleet("demo", "--traffic-file", file, "--days", 1)
-    assert '"tokens"' in file.read_text()
-    produce(broker, topic := create_topic(broker), [RELEASE_1_RECORD.encode()])
-    assert (
-        asyncio.run(play._last_time(Connection(broker), topic)) // 3_600_000 == traffic.FIRST_HOUR
-    )
-
-
 def test_a_quiet_model_wakes_and_a_launch_gets_whole_hosts(tmp_path):
     file, config, moves = (tmp_path / name for name in ("t.jsonl", "demo.toml", "moves.jsonl"))
     steadyfleet("demo", "--traffic-file", file, "--settings-file", config, "--days", 4)
@@ -135,7 +133,7 @@ def test_a_quiet_model_wakes_and_a_launch_gets_whole_hosts(tmp_path):
 def test_the_daily_rush_is_met_before_it_peaks(tmp_path):
     file, moves = tmp_path / "traffic.jsonl", tmp_path / "moves.jsonl"
     steadyfleet("demo", "--traffic-file", file, "--days", 15)
-    steadyfleet("replay", file, *traffic.SETTINGS, "--moves", moves)
+    steadyfleet("replay", file, "--servers", 24, "--capacity", "20/1h", "--moves", moves)
 
     def servers(node, time):
         count = 0

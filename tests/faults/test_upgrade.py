@@ -20,6 +20,7 @@ RELEASE_1 = "2eccc23cc1ccd2a9f69adbc248c2f614bfbcc1b5"
 RELEASE_2 = "de6793fac4582e0b5f6a8aef7a458d8c7d41b97f"
 
 FLEETS = ("forecast", "window")
+SERVERS = 24
 CONFIG = """
 fleet-field = "fleet"
 fleet = "forecast"
@@ -55,7 +56,7 @@ class Group:
         self.pipeline, self.sent = pipeline, 0
         self.where = ("--broker", pipeline.broker, "--group", pipeline.group)
         (folder / "fleets.toml").write_text(CONFIG)
-        self._flags = ("--config", folder / "fleets.toml", "--servers", traffic.SERVERS)
+        self._flags = ("--config", folder / "fleets.toml", "--servers", SERVERS)
         self._flags += ("--partitions", 1)
         hours = range(traffic.FIRST_HOUR, traffic.FIRST_HOUR + 40)
         self.requests = [json.loads(value) for hour in hours for _, value in traffic.requests(hour)]
@@ -131,7 +132,7 @@ def test_the_present_code_carries_on_after_an_earlier_release_is_killed(
     for fleet in FLEETS:
         group.check_moves(fleet, last[fleet])
         moves, count = group.moves(fleet), len(published[fleet])
-        assert moves[:count] == published[fleet] and len(moves) > count > traffic.SERVERS
+        assert moves[:count] == published[fleet] and len(moves) > count > SERVERS
         assert not {"chat", "speech"} & {m[end] for m in moves[count:] for end in ("from", "to")}
         since += moves[count:]
 

@@ -1,4 +1,4 @@
-"""Watch ten models of 1 to 8 GPUs share 64 GPUs, on real Kafka and generated traffic."""
+"""Watch the closed loop on real Kafka: simulated requests queue and fail, and replicas start."""
 
 import argparse
 import contextlib
@@ -37,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=flag(address),
         help="serve /metrics and /status here (default: a free port)",
     )
-    alone = parser.add_argument_group("the traffic alone")
+    alone = parser.add_argument_group("generated traffic of ten models, with no replicas")
     where = alone.add_mutually_exclusive_group()
     where.add_argument(
         "--traffic-only",
@@ -61,18 +61,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from steadyfleet_pipeline.demo import traffic
     from steadyfleet_pipeline.demo.play import write_file, write_settings
 
     _refuse_unused_flags(args)
+    advice = "--settings-file writes a config file for them."
     if args.settings_file:
         write_settings(args.settings_file)
-    flags = shlex.join(
-        ["--config", str(args.settings_file)] if args.settings_file else traffic.SETTINGS
-    )
+        advice = f"Use them with `--config {shlex.quote(str(args.settings_file))}`."
     if args.traffic_file:
         count = write_file(args.traffic_file, args.days or DAYS)
-        print(f"Wrote {count:,} requests. Replay them with `{flags}`.", file=sys.stderr)
+        print(f"Wrote {count:,} requests. {advice}", file=sys.stderr)
         return
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -80,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with contextlib.suppress(KeyboardInterrupt):
         if args.traffic_only:
-            _send(load(args), args.seconds, flags)
+            _send(load(args), args.seconds, advice)
         else:
             from steadyfleet_pipeline.demo.show import run_demo
 
@@ -107,15 +105,14 @@ def _refuse_unused_flags(args: argparse.Namespace) -> None:
         raise UsageError("--settings-file needs a file of its own.")
 
 
-def _send(config: Config, seconds: float | None, flags: str) -> None:
+def _send(config: Config, seconds: float | None, advice: str) -> None:
     import asyncio
 
-    from steadyfleet_pipeline.demo import traffic
     from steadyfleet_pipeline.demo.play import play
     from steadyfleet_pipeline.kafka.connection import Connection
 
     topic = one_topic(config)
     connection = Connection.from_config(config)
-    print(f"Sending to {topic}. Run with `{flags}`.", file=sys.stderr)
+    print(f"Sending requests to {topic}. {advice}", file=sys.stderr)
     with contextlib.suppress(TimeoutError):
-        asyncio.run(asyncio.wait_for(play(connection, topic, traffic.EARLY_HOUR), seconds))
+        asyncio.run(asyncio.wait_for(play(connection, topic), seconds))

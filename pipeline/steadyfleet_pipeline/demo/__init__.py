@@ -1,1 +1,1 @@
-"""The demo: generated traffic through the real pipeline, and a view of what it decides."""
+"""The demo: simulated replicas around the real pipeline, and generated traffic for replays."""

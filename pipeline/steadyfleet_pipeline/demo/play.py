@@ -18,24 +18,18 @@ from steadyfleet_pipeline.output.destination import replacing
 STEP_SECONDS = 0.05
 
 
-async def play(
-    connection: Connection, topic: str, first_hour: int, viewing: asyncio.Event | None = None
-) -> None:
+async def play(connection: Connection, topic: str) -> None:
     """Send an hour of traffic a second, for ever, after what the topic already holds.
 
-    Once event time reaches the wall clock, the traffic continues in real time. With `viewing`,
-    it waits after the history until that is set, so that a slow start does not hide the launch.
+    Once event time reaches the wall clock, the traffic continues in real time.
     """
     await ensure_topic(connection, topic)
     last = await _last_time(connection, topic)
-    after = first_hour * traffic.HOUR_MS - 1 if last is None else last
+    after = traffic.EARLY_HOUR * traffic.HOUR_MS - 1 if last is None else last
     start = after + traffic.HISTORY_HOURS * traffic.HOUR_MS if last is None else after
     began = time.monotonic()
 
     def clock() -> float:
-        nonlocal began
-        if viewing and not viewing.is_set():
-            began = time.monotonic()
         return min(start + (time.monotonic() - began) * traffic.HOUR_MS, time.time() * 1000)
 
     async with writing(connection, topic) as writer:
@@ -64,8 +58,7 @@ async def _last_time(connection: Connection, topic: str) -> int | None:
                 when = round(
                     datetime.fromisoformat(json.loads(record.value)["time"]).timestamp() * 1e3
                 )
-                ours = (value for _, value in traffic.requests(when // traffic.HOUR_MS))
-                if traffic.node_and_time(record.value) not in map(traffic.node_and_time, ours):
+                if (when, record.value) not in traffic.requests(when // traffic.HOUR_MS):
                     raise ValueError
             except (ValueError, TypeError, KeyError, TimeoutError):
                 raise Failure(
@@ -78,8 +71,7 @@ async def _last_time(connection: Connection, topic: str) -> int | None:
 def write_file(path: Path, days: int) -> int:
     """Write the first days as JSON Lines. Returns the number of requests."""
     count = 0
-    first = traffic.node_and_time(traffic.requests(traffic.FIRST_HOUR)[0][1])
-    _refuse_other_content("--traffic-file", path, first)
+    _refuse_other_content("--traffic-file", path, traffic.requests(traffic.FIRST_HOUR)[0][1])
     with replacing("--traffic-file", str(path)) as write:
         for hour in range(traffic.FIRST_HOUR, traffic.FIRST_HOUR + 24 * days):
             lines = [value + b"\n" for _, value in traffic.requests(hour)]

@@ -1,4 +1,4 @@
-"""Running the demo: the broker, a real worker, the traffic and the view."""
+"""Running the demo: the broker, a real worker, the simulation and the view."""
 
 import asyncio
 import contextlib
@@ -7,14 +7,13 @@ import shlex
 import sys
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from datetime import datetime
 
 from rich.console import Console
 from rich.live import Live
 
-from steadyfleet_pipeline.demo import traffic
-from steadyfleet_pipeline.demo.play import play
-from steadyfleet_pipeline.demo.view import SHOWN_MOVES, JsonObject, LiveView, move_line, state_line
+from steadyfleet_pipeline.demo import scenario
+from steadyfleet_pipeline.demo.loop import FLEET, SPEED, TOPIC, summaries
+from steadyfleet_pipeline.demo.view import SHOWN_MOVES, JsonObject, LiveView, PlainLines
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.kafka.connection import Connection
@@ -22,12 +21,6 @@ from steadyfleet_pipeline.kafka.embedded import HOST, START_SECONDS, Broker, fre
 from steadyfleet_pipeline.kafka.writer import ensure_topic
 from steadyfleet_pipeline.live.client import Client
 from steadyfleet_pipeline.output.text import plain
-
-TOPIC = "requests"
-FLEET = "default"
-POLL_SECONDS = 0.2
-MAX_NEW_MOVES = 200
-"""Plain lines show each move, up to this many for each poll."""
 
 SummaryAndMoves = tuple[JsonObject, list[JsonObject]]
 
@@ -42,81 +35,60 @@ def run_demo(seconds: float | None, listen: tuple[str, int] | None) -> None:
         connection = Connection(broker.address)
         asyncio.run(ensure_topic(connection, TOPIC))
         words = ["run", "--broker", broker.address, "--topic", TOPIC]
-        words += ["--config", str(traffic.CONFIG)]
-        print("$ steadyfleet", shlex.join([*words, "--http", http]), flush=True)
+        words += ["--config", str(scenario.CONFIG), "--http", http]
+        print("$ steadyfleet", shlex.join(words), flush=True)
         worker = Child(
-            [sys.executable, "-P", "-m", "steadyfleet_pipeline", *words, "--http", http],
+            [sys.executable, "-P", "-m", "steadyfleet_pipeline", *words],
             broker.scratch / "worker.log",
             # The user's STEADYFLEET_ variables are meant for another cluster.
             env={k: v for k, v in os.environ.items() if not k.startswith("STEADYFLEET_")},
         )
+        footer = f"{SPEED}× speed · Try: steadyfleet explain chat --broker {broker.address}"
         try:
-            asyncio.run(_send_and_show(connection, worker, seconds, http))
+            asyncio.run(_show(_states(connection, worker, seconds), f"{footer} · Ctrl-C"))
         finally:
             worker.kill()
 
 
-async def _send_and_show(
-    connection: Connection, worker: Child, seconds: float | None, http: str
-) -> None:
-    viewing = asyncio.Event()
-    playing = asyncio.create_task(play(connection, TOPIC, traffic.LIVE_HOUR, viewing))
-    states = _states(connection, worker, playing, viewing, seconds)
+async def _show(states: AsyncGenerator[SummaryAndMoves, None], footer: str) -> None:
     console = Console()
-    try:
-        async with contextlib.aclosing(states):
-            if console.is_interactive and console.encoding.startswith("utf"):
-                await _draw(
-                    states, console, f"An hour a second · http://{http}/metrics · Ctrl-C stops"
-                )
-            else:
-                await _print(states)
-    finally:
-        playing.cancel()
-        await asyncio.gather(playing, return_exceptions=True)
+    async with contextlib.aclosing(states):
+        if console.is_interactive and console.encoding.startswith("utf"):
+            await _draw(states, console, footer)
+        else:
+            lines = PlainLines()
+            async for summary, moves in states:
+                for line in lines.after(summary, moves):
+                    print(line, flush=True)
 
 
 async def _states(
-    connection: Connection,
-    worker: Child,
-    playing: asyncio.Task[None],
-    viewing: asyncio.Event,
-    seconds: float | None,
+    connection: Connection, worker: Child, seconds: float | None
 ) -> AsyncGenerator[SummaryAndMoves, None]:
-    """Each new summary with the latest moves, once the worker has processed the history."""
-    print("Learning from two weeks of traffic...", file=sys.stderr)
-    caught_up = (traffic.LIVE_HOUR + traffic.HISTORY_HOURS - 1) * 3600
-    deadline = time.monotonic() + START_SECONDS
-    last: JsonObject | None = None
+    """Each new summary, with the moves since the last one and a few before those."""
+    shown_at, began = None, time.monotonic()
     moves: list[JsonObject] = []
-    async with Client(connection) as client:
-        while time.monotonic() < deadline:
-            if worker.status() is not None:
-                words = worker.output().strip().rpartition("\n")[2].removeprefix("steadyfleet: ")
-                raise Failure(f"the worker ended: {plain(words) or 'it was killed.'}")
-            if playing.done():
-                playing.result()
-            summary = await client.summary(FLEET)
-            if (
-                summary
-                and summary["time"]
-                and datetime.fromisoformat(summary["time"]).timestamp() >= caught_up
-                and summary != last
-            ):
-                if last is None:
-                    viewing.set()
-                    deadline = time.monotonic() + (float("inf") if seconds is None else seconds)
-                new = summary["moves"] - last["moves"] if last else 0
-                if new or last is None:
-                    count = min(new, MAX_NEW_MOVES) + 4 * SHOWN_MOVES
-                    found = await client.moves(FLEET, count)
-                    moves = [move for move in found if move["seq"] <= summary["moves"]]
-                last = summary
-                yield summary, moves
-            await asyncio.sleep(POLL_SECONDS)
-    if last is None:
-        log = plain(worker.output()[-300:])
-        raise Failure(f"the worker decided nothing in {START_SECONDS} s. Its log ends: {log}")
+
+    def check_worker() -> None:
+        if worker.status() is not None:
+            words = worker.output().strip().rpartition("\n")[2].removeprefix("steadyfleet: ")
+            raise Failure(f"the worker ended: {plain(words) or 'it was killed.'}")
+        if shown_at is None and time.monotonic() - began > START_SECONDS:
+            log = plain(worker.output()[-300:])
+            raise Failure(f"the worker decided nothing in {START_SECONDS} s. Its log ends: {log}")
+
+    async with (
+        Client(connection) as client,
+        contextlib.aclosing(summaries(connection, client, check_worker)) as stream,
+    ):
+        async for summary in stream:
+            shown_at = shown_at or time.monotonic()
+            if new := summary["moves"] - (moves[-1]["seq"] if moves else 0):
+                found = await client.moves(FLEET, new + 4 * SHOWN_MOVES)
+                moves = [move for move in found if move["seq"] <= summary["moves"]]
+            yield summary, moves
+            if seconds is not None and time.monotonic() - shown_at >= seconds:
+                return
 
 
 async def _draw(states: AsyncIterator[SummaryAndMoves], console: Console, footer: str) -> None:
@@ -126,14 +98,3 @@ async def _draw(states: AsyncIterator[SummaryAndMoves], console: Console, footer
         async for summary, moves in states:
             view.update(summary, moves)
             live.refresh()
-
-
-async def _print(states: AsyncIterator[SummaryAndMoves]) -> None:
-    shown = None
-    async for summary, moves in states:
-        shown = summary["moves"] - SHOWN_MOVES if shown is None else shown
-        for move in moves:
-            if move["seq"] > shown:
-                print(plain(move_line(move)))
-        shown = summary["moves"]
-        print(state_line(summary), flush=True)

@@ -14,23 +14,18 @@ from numpy.typing import NDArray
 
 HOUR_MS = 3_600_000
 HISTORY_HOURS = 14 * 24
-"""A new topic gets this much at once, so that the view starts with the daily peaks learned."""
+"""A new topic gets this much at once, so that a worker starts with the daily peaks learned."""
 
 FIRST_HOUR = int(datetime(2024, 1, 1, tzinfo=UTC).timestamp()) // 3600
 """Where a file starts: a Monday's first hour, counted from the epoch as all hours here are."""
 LAUNCH_HOUR = FIRST_HOUR + 3 * 24 + 14
 _LAUNCH_EVERY, _LAUNCH_LASTS = 35 * 24, 18 * 24
 """The launched model is retired and launched again, so that a long run shows more launches."""
-LIVE_HOUR = LAUNCH_HOUR - 14 - HISTORY_HOURS
-"""Where the live demo starts, so that the launch comes 14 seconds after the history."""
-EARLY_HOUR = LIVE_HOUR - 177 * _LAUNCH_EVERY
+EARLY_HOUR = LAUNCH_HOUR - 14 - HISTORY_HOURS - 177 * _LAUNCH_EVERY
 """Where a long run starts, in 2007: at an hour a second, it takes two days to reach the present."""
 
 CONFIG = Path(__file__).with_name("fleet.toml")
 """The settings that count this traffic in tokens, and the pool in GPUs."""
-SERVERS = 24
-SETTINGS = ("--servers", str(SERVERS), "--capacity", "20/1h")
-"""The flags that count it in records, with servers of one size. Release 1 documented these."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,15 +77,6 @@ def rates(hour: int) -> NDArray[np.float64]:
     return expected
 
 
-def events(node: str, hour: int) -> list[str]:
-    """Why a node is busier than usual in this hour."""
-    index = NODES.index(node)
-    if index >= len(_DAILY):
-        return ["launch"] * (node == LAUNCHED and _hours_since_launch(hour) < _SURGE_HOURS)
-    in_rush = abs(_hours_from_peak(_DAILY[index], hour)) <= _DAILY[index].width
-    return ["rush"] * in_rush + ["hot"] * (_hot_spot(hour) == index)
-
-
 def _hours_since_launch(hour: int) -> int:
     return (hour - LAUNCH_HOUR) % _LAUNCH_EVERY
 
@@ -108,7 +94,7 @@ def requests(hour: int) -> list[tuple[int, bytes]]:
     """One hour's records in order, each as its time in epoch milliseconds and its JSON."""
     random, expected = np.random.default_rng(hour), rates(hour)
     drawn = []
-    # The daily models are drawn first. Their records are then those of release 1, with tokens.
+    # Any change to these draws changes the traffic, on which the manual's figures are measured.
     for group in np.split(np.arange(len(NODES)), [len(_DAILY)]):
         picked = random.permutation(np.repeat(group, random.poisson(expected[group])))
         drawn.append((picked, np.sort(random.integers(HOUR_MS, size=len(picked)))))
@@ -123,8 +109,3 @@ def requests(hour: int) -> list[tuple[int, bytes]]:
             times.tolist(), nodes.tolist(), texts, tokens.tolist(), strict=True
         )
     ]
-
-
-def node_and_time(record: bytes) -> bytes:
-    """The start of a record, by which the demo recognises its own, also those of release 1."""
-    return record.partition(b',"tokens"')[0].removesuffix(b"}")
