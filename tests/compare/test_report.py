@@ -493,6 +493,26 @@ def test_requests_in_flight_are_drawn_beside_what_the_replicas_hold(browser, tmp
     ]
 
 
+def test_with_a_learned_capacity_the_charts_use_it(browser, tmp_path):
+    counts = {"ready": 1, "waiting": 9, "running": 4, "served": 30, "finished": 6}
+    records = []
+    for time in range(1000 * DAY_ZERO, 1000 * (DAY_ZERO + 1200), 15_000):
+        records.append({"time": time, "node": "a", "weight": 45})
+        records.append({"time": time, "steadyfleet": 1, "observed": "a", **counts})
+    (log := tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, records)))
+    page = tmp_path / "r.html"
+    in_process("replay", log, "--servers", 1, "--capacity", "auto", "--report", page)
+    show(browser, page)
+    shown = figures(tooltips(browser, "model")[10]["lines"])
+    assert shown == {
+        "Weight": 180,
+        "Ready replicas could serve": 120,
+        "Unserved": 60,
+        "Replicas": 1,
+    }
+    assert "hundredths of a GPU" in texts(browser, "#bound .about")[0]
+
+
 FLEETS = """
 capacity = "4/1m"
 [fleets.h100]

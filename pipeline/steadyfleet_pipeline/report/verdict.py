@@ -159,7 +159,8 @@ def price(results: ComparisonResults, rule: Rule) -> str:
     size = "as many GPUs as its model's size" if rule.has_sizes else "one GPU"
     text = f"The pool has {counted(rule.servers, 'GPU')}, and a replica takes {size}."
     times = {node.move_time_ms for node in rule.node_rules}
-    if len(times) == 1 and (time := times.pop()):
+    # With a learned capacity, each node is scored with its own learned start time.
+    if len(times) == 1 and not rule.has_auto_capacity and (time := times.pop()):
         own, other = (figure(float(f"{churn(s) * time / HOUR:.3g}")) for s in (ours, rival))
         text += (
             f" A start takes {show_duration(time)}, so steadyfleet's starts took {own} GPU-hours,"
