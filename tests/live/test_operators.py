@@ -149,11 +149,13 @@ def test_a_silent_source_is_said_for_the_nodes_that_have_servers(log):
     assert "no longer missing" in log(run) and run.metrics()["silent_nodes"] == {"": 0}
 
 
-def test_a_capacity_that_nothing_can_teach_is_said():
+def test_ready_replicas_alone_are_not_shown_as_no_failures_and_teach_no_capacity():
     run = Watched()
     run.read(at(THEN, "chat"))
-    run.refresh()
-    assert "nothing has been observed" in status.warnings(run.report())[0]
+    run.observe(2, chat={"ready": 2, "waiting": 0})
+    assert "no request has been observed" in status.warnings(run.report())[0]
+    assert "chat - - - - - -" in run.status() and "0 failed" not in run.status()
+    assert "node_failed_requests_total" not in run.metrics()
 
 
 def test_bad_observations_are_counted_apart_from_bad_requests(log):

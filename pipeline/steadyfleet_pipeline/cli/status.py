@@ -87,6 +87,7 @@ def status_text(report: "FleetReport", moves: list[dict[str, Any]]) -> str:
 
 
 def warnings(report: "FleetReport") -> list[str]:
+    from steadyfleet_pipeline.output.replicas import sees_requests
     from steadyfleet_pipeline.output.text import rough_duration, seconds_since
     from steadyfleet_pipeline.output.warnings import warnings_of
 
@@ -99,10 +100,10 @@ def warnings(report: "FleetReport") -> list[str]:
     ready_at = report.summary.get("ready_at")
     if mismatch := report.summary.get("name_mismatch"):
         found.append(mismatch)
-    if report.in_effect.get("capacity") == "auto" and not report.summary.get("observed"):
+    if report.in_effect.get("capacity") == "auto" and not sees_requests(report.summary):
         found.append(
-            "the capacity is auto, but nothing has been observed, so it is only assumed. A"
-            " gateway's events need the ready servers too, from a live `apply` or from `follow`."
+            "the capacity is auto, but no request has been observed, so it is only assumed. That"
+            " needs `follow`, or a gateway's events together with `apply`, if only as a dry run."
         )
     if ready_at and (age := seconds_since(ready_at)) > STALE_READY_SECONDS:
         found.append(

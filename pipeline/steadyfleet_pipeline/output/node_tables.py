@@ -3,7 +3,13 @@
 import heapq
 from collections.abc import Callable, Mapping, Sequence
 
-from steadyfleet_pipeline.output.replicas import Record, observed_now, ready_servers
+from steadyfleet_pipeline.output.replicas import (
+    REQUEST_COUNTS,
+    Record,
+    observed_now,
+    ready_servers,
+    sees_requests,
+)
 from steadyfleet_pipeline.output.text import (
     figure,
     per_interval,
@@ -17,7 +23,6 @@ Number = Callable[[float], str]
 
 _BAR_WIDTH = 20
 _UNKNOWN = "-"
-_COUNTS = ("running", "waiting", "finished", "failed", "slow")
 
 
 def shown_nodes(summary: Record, count: int) -> list[str]:
@@ -45,7 +50,7 @@ def node_tables(summary: Record, max_nodes: int, units: Units, number: Number) -
     observed = summary.get("observed", {})
     if rows := {node: observed[node] for node in shown if node in observed}:
         title = f"Requests now and so far, and a server's start time and capacity in {units.work}"
-        lines += ["", title, *_observed_table(rows)]
+        lines += ["", title, *_observed_table(rows, sees_requests(summary))]
     return lines
 
 
@@ -76,10 +81,12 @@ def _placement_table(
     return _table(rows, [unit, *notes])
 
 
-def _observed_table(observed: Mapping[str, Record]) -> list[str]:
+def _observed_table(observed: Mapping[str, Record], has_counts: bool) -> list[str]:
     rows, notes = {}, []
     for node, seen in observed.items():
-        row = rows[node] = {key.title(): f"{seen[key]:,}" for key in _COUNTS}
+        row = rows[node] = {
+            key.title(): f"{seen[key]:,}" if has_counts else _UNKNOWN for key in REQUEST_COUNTS
+        }
         if seen["silent"]:
             row["Running"] = row["Waiting"] = _UNKNOWN
         row["Start"] = f"{seen['start_time']:,.0f} s" if seen["start_time_learned"] else _UNKNOWN

@@ -5,6 +5,7 @@ from typing import Any
 
 Record = Mapping[str, Any]
 
+REQUEST_COUNTS = ("running", "waiting", "finished", "failed", "slow")
 CAUSES = {
     "stuck": "a replica is stuck",
     "pool": "the pool is too small",
@@ -18,6 +19,12 @@ CAUSES = {
 def observed_now(summary: Record) -> dict[str, Record]:
     """The nodes whose observations have not stopped. A record of an earlier release has none."""
     return {node: seen for node, seen in summary.get("observed", {}).items() if not seen["silent"]}
+
+
+def sees_requests(summary: Record) -> bool:
+    """False if only ready replicas are observed. A count of 0 failed requests then says nothing."""
+    observed = summary.get("observed", {}).values()
+    return any(seen[key] for seen in observed for key in REQUEST_COUNTS)
 
 
 def ready_servers(summary: Record) -> dict[str, int]:

@@ -9,6 +9,7 @@ from steadyfleet_pipeline.output.node_tables import Number, node_tables
 from steadyfleet_pipeline.output.replicas import (
     CAUSES,
     Record,
+    sees_requests,
     silent_nodes,
     stuck_nodes,
     troubled_nodes,
@@ -98,7 +99,8 @@ def _count_rows(summary: Record) -> list[Row]:
     if left_out := summary.get("left_out"):
         rows.append(("Left out", left_out_text(left_out)))
     rows.append(("Rejected", _with_reasons(summary["rejections"])))
-    if observed := summary.get("observed"):
+    if sees_requests(summary):
+        observed = summary["observed"]
         totals = (f"{sum(seen[key] for seen in observed.values()):,} {key}" for key in _OUTCOMES)
         rows.append(("Observed requests", ", ".join(totals)))
     if bad := summary.get("rejected_observations"):

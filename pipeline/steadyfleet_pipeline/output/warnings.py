@@ -81,8 +81,8 @@ def silence_warning(summary: Mapping[str, Any]) -> str:
         return ""
     return (
         f"Observations have stopped for {listed(silent)}. The fleet keeps what it has learned and"
-        " goes on from the logged requests, but sees no queue or failure there. Check the gateway"
-        " and `collect`, or Prometheus and `follow`."
+        " goes on from the logged requests, but sees no queue or failure there. Check the gateway,"
+        " `collect` and `apply`, or Prometheus and `follow`."
     )
 
 

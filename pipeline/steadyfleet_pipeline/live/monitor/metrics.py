@@ -272,10 +272,11 @@ def _observed(summaries: Mapping[str, Record], cap: int, few: int) -> Iterator[M
     shown, causes = {}, Counter[tuple[str, str, str]]()
     for fleet, summary in summaries.items():
         observed, demand = summary["observed"], summary["demand"]
+        has_counts = replicas.sees_requests(summary)
         rows = ((bool(seen["trouble"]), demand[node], node) for node, seen in observed.items())
         for place, (is_troubled, _, node) in enumerate(sorted(rows, reverse=True)):
             if place < cap:
-                shown[fleet, node] = _known(observed[node])
+                shown[fleet, node] = _known(observed[node], has_counts)
             if is_troubled:
                 causes[fleet, node if place < few else OTHER, observed[node]["trouble"]] += 1
     for name, (key, text) in _OBSERVED_METRICS.items():
@@ -285,9 +286,11 @@ def _observed(summaries: Mapping[str, Record], cap: int, few: int) -> Iterator[M
     yield _family("node_trouble", text, ["fleet", "node", "cause"], causes.items())
 
 
-def _known(seen: Record) -> Record:
-    """An observation, with None for the counts that are old and the time that is only assumed."""
+def _known(seen: Record, has_counts: bool) -> Record:
+    """An observation, with None for counts that are old or unseen, and for an assumed time."""
     unknown = ["running", "waiting"] if seen["silent"] else []
+    if not has_counts:
+        unknown += replicas.REQUEST_COUNTS
     if not seen["start_time_learned"]:
         unknown.append("start_time")
     return {**seen, **dict.fromkeys(unknown)}
