@@ -4,15 +4,12 @@ import json
 import logging
 
 import pytest
-from prometheus_client import generate_latest
-from prometheus_client.parser import text_string_to_metric_families
 
 from steadyfleet import Node, Settings
 from steadyfleet_pipeline.cli import status
-from steadyfleet_pipeline.live.monitor import metrics
 from steadyfleet_pipeline.live.monitor.fleet_log import FleetLog
-from steadyfleet_pipeline.live.monitor.health import Health, PartitionHealth
 from support.command import in_process
+from support.fleet_metrics import scrape
 from support.kafka import create_topic, produce
 from support.placer import HOUR, MINUTE, NOW, THEN, MemoryPipeline, at
 
@@ -45,17 +42,6 @@ class Watched(MemoryPipeline):
     def status(self):
         return " ".join(status.status_text(self.report(), self.moves()).split())
 
-    def metrics(self, node_series=200):
-        """Each metric's values, by its labels after `fleet`."""
-        health, found = Health(stall_seconds=60), {}
-        health.partitions = {0: PartitionHealth({"f": self.report()}, 0, 0, None, 0)}
-        text = generate_latest(metrics.registry(health, node_series, lambda _: False)).decode()
-        for family in text_string_to_metric_families(text):
-            for name, labels, value, *_ in family.samples:
-                key = " ".join(labels[k] for k in ("node", "cause", "reason") if k in labels)
-                found.setdefault(name.removeprefix("steadyfleet_"), {})[key] = value
-        return found
-
 
 @pytest.fixture
 def log(caplog):
@@ -75,7 +61,7 @@ def log(caplog):
 def test_an_overloaded_model_shows_its_failures_its_queue_and_its_capacity(log):
     run = Watched(first_token_target="5s", learn="capacity")
     run.observe(12, chat=FULL | {"slow": 20}, code=CALM)
-    text, found = run.status(), run.metrics()
+    text, found = run.status(), scrape(run)
     for part in (
         "FAILING OR SLOW chat (the pool is too small)",
         "Observed requests 396 finished, 72 failed, 240 slow",
@@ -93,20 +79,20 @@ def test_an_overloaded_model_shows_its_failures_its_queue_and_its_capacity(log):
     assert "node_start_seconds" not in found
     assert "slow at chat, as the pool is too small" in log(run)
     run.observe(12, chat=CALM | {"ready": 2}, code=CALM)
-    assert "no longer fail or wait" in log(run) and "node_trouble" not in run.metrics()
+    assert "no longer fail or wait" in log(run) and "node_trouble" not in scrape(run)
 
 
 @pytest.mark.parametrize("capacity", ["auto", "1000/1s"])
 def test_the_pools_figures_follow_the_learned_capacity_and_not_a_guess(capacity):
     run = Watched(capacity=capacity)
     run.observe(12, chat=FULL, code=CALM)
-    found, summary = run.metrics(), run.report().summary
+    found, summary = scrape(run), run.report().summary
     assert "100/1s measured" in run.status()
     assert found["node_capacity_per_second"]["chat"] == pytest.approx(100)
     chat, code = (60 * summary["observed"][node]["capacity"] for node in ("chat", "code"))
     needed = summary["demand"]["chat"] / chat + summary["demand"]["code"] / code
-    assert found["needed_units"][""] == pytest.approx(needed) and needed > 2.4
-    assert found["capacity"][""] == pytest.approx(2 * 6000 + code)
+    assert found["needed_units"] == pytest.approx(needed) and needed > 2.4
+    assert found["capacity"] == pytest.approx(2 * 6000 + code)
     assert run.report().units.extra_work == pytest.approx(summary["demand"]["chat"] - 2 * 6000)
 
 
@@ -117,10 +103,10 @@ def test_a_model_is_starved_until_a_replica_is_ready_which_gives_its_start_time(
     assert "Starved cold (with requests and no ready server)" in text
     assert "cold (servers are starting)" in text and "cold 1 0 " in text and "chat 2 - " in text
     assert "cold got a replica from the reserve: cold had 5 requests waiting." in text
-    assert run.metrics()["node_ready_servers"] == {"cold": 0}
+    assert scrape(run)["node_ready_servers"] == {"cold": 0}
     run.observe(1, cold=CALM)
     # The move came with the first observation. The replica became ready between the last two.
-    assert run.metrics()["node_start_seconds"]["cold"] == pytest.approx(52.5, abs=0.5)
+    assert scrape(run)["node_start_seconds"]["cold"] == pytest.approx(52.5, abs=0.5)
     assert "Starved" not in run.status()
 
 
@@ -128,7 +114,7 @@ def test_a_stuck_replica_is_told_from_a_small_pool(log):
     run = Watched(servers=6)
     run.observe(40, chat=FULL, code=CALM)
     assert "FAILING OR SLOW chat (a replica is stuck) STUCK chat" in run.status()
-    found = run.metrics(node_series=0)
+    found = scrape(run, node_series=0)
     assert (found["node_trouble"], found["node_stuck"]["chat"]) == ({"chat stuck": 1}, 1)
     assert found["node_failed_requests_total"]["chat"] == 240
     said = "did not become ready at chat"
@@ -140,13 +126,13 @@ def test_a_silent_source_is_said_for_the_nodes_that_have_servers(log):
     run.observe(4, chat=FULL, code=CALM, unused={"ready": 0, "waiting": 0})
     log(run)
     run.observe(12, code=CALM)
-    text, found = run.status(), run.metrics()
+    text, found = run.status(), scrape(run)
     assert "SILENT chat (observations have stopped)" in text and "chat - - 120 24" in text
-    assert found["silent_nodes"] == {"": 1} and found["node_waiting_requests"] == {"code": 0}
+    assert found["silent_nodes"] == 1 and found["node_waiting_requests"] == {"code": 0}
     said = "Observations have stopped for chat."
     assert said in log(run) and said in status.warnings(run.report())[0]
     run.observe(1, chat=FULL, code=CALM)
-    assert "no longer missing" in log(run) and run.metrics()["silent_nodes"] == {"": 0}
+    assert "no longer missing" in log(run) and scrape(run)["silent_nodes"] == 0
 
 
 def test_ready_replicas_alone_are_not_shown_as_no_failures_and_teach_no_capacity():
@@ -155,7 +141,7 @@ def test_ready_replicas_alone_are_not_shown_as_no_failures_and_teach_no_capacity
     run.observe(2, chat={"ready": 2, "waiting": 0})
     assert "no request has been observed" in status.warnings(run.report())[0]
     assert "chat - - - - - -" in run.status() and "0 failed" not in run.status()
-    assert "node_failed_requests_total" not in run.metrics()
+    assert "node_failed_requests_total" not in scrape(run)
 
 
 def test_bad_observations_are_counted_apart_from_bad_requests(log):
@@ -166,7 +152,7 @@ def test_bad_observations_are_counted_apart_from_bad_requests(log):
     run.refresh()
     assert "Rejected 1 (1 missing_node)" in run.status()
     assert "Bad observations 2 (1 invalid, 1 out_of_order)" in run.status()
-    found = run.metrics()
+    found = scrape(run)
     assert sum(found["rejected_total"].values()) == 1
     assert found["rejected_observations_total"] == {"invalid": 1, "out_of_order": 1}
     assert "rejected as invalid, out_of_order" in log(run) and not log(run)
@@ -176,7 +162,7 @@ def test_the_series_of_observed_nodes_are_bounded_and_those_in_trouble_come_firs
     waiting = {f"n{n:02}": {"ready": 0, "waiting": 1 + n} for n in range(25)}
     run = Watched(nodes={"n*": Node(max=0)})
     run.observe(2, chat=CALM | {"ready": 2, "served": 10**6}, **waiting)
-    found = run.metrics(node_series=0)
+    found = scrape(run, node_series=0)
     assert list(found["node_waiting_requests"]) == sorted(waiting, reverse=True)[:20]
     assert len(found["node_trouble"]) == 21 and found["node_trouble"]["(other) limit"] == 5
 

@@ -3,31 +3,14 @@
 import logging
 
 import pytest
-from prometheus_client import generate_latest
-from prometheus_client.parser import text_string_to_metric_families
 
 from steadyfleet import Node, Settings
-from steadyfleet_pipeline.live.monitor import fleet_log, metrics
-from steadyfleet_pipeline.live.monitor.health import Health, PartitionHealth
+from steadyfleet_pipeline.live.monitor import fleet_log
+from support.fleet_metrics import scrape
 from support.memory_log import finish
 from support.placer import HOUR, MINUTE, NOW, THEN, MemoryPipeline, at
 
 ONE_SERVER = {"servers": 1, "capacity": "1/1s", "nodes": {"held": Node(min=1)}}
-
-
-def scrape(pipeline, node_series=200):
-    """Each of the fleet's metrics, by node where it has that label."""
-    health, found = Health(stall_seconds=60), {}
-    health.partitions = {0: PartitionHealth({"f": pipeline.report()}, 0, 0, None, 0)}
-    text = generate_latest(metrics.registry(health, node_series, lambda _: False)).decode()
-    for family in text_string_to_metric_families(text):
-        for name, labels, value, *_ in family.samples:
-            name = name.removeprefix("steadyfleet_")
-            if "node" in labels:
-                found.setdefault(name, {})[labels["node"]] = value
-            else:
-                found[name] = value
-    return found
 
 
 def weighing(weight, node, time=THEN, count=4):
