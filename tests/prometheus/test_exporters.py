@@ -1,4 +1,4 @@
-"""`init` and its queries, on a real Prometheus that holds what the exporters really write."""
+"""`init`, on a real Prometheus that holds what the exporters really write."""
 
 import json
 import re
@@ -9,29 +9,19 @@ from pathlib import Path
 
 import pytest
 
-from steadyfleet_pipeline.prometheus import discovery
-from steadyfleet_pipeline.prometheus.client import Prometheus
 from steadyfleet_pipeline.prometheus.demand import DemandQuery
-from steadyfleet_pipeline.prometheus.exporters import MODEL_SERVERS
-from steadyfleet_pipeline.prometheus.steps import requested_times
-from steadyfleet_pipeline.prometheus.work import work_per_token
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.config import load
-from steadyfleet_pipeline.settings.prometheus_options import PrometheusOptions
 from support import exporters, gateways, vllm
 from support.command import in_process, parsed
 from support.kafka import read_json, unique
-from support.manual import commands
-from support.traces import ROOT
 
 FILE = "steadyfleet.toml"
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("episodes")
-    with vllm.Server(folder, samples=exporters.exposition).serve() as running:
-        yield running
+@pytest.fixture
+def server(episodes):
+    return episodes
 
 
 @pytest.fixture(autouse=True)
@@ -95,32 +85,36 @@ def capacities(config):
     return {name: table["capacity"] for name, table in tables if "capacity" in table}
 
 
-def test_capacities_come_from_the_minutes_with_a_queue(metrics):
-    said, config = init(metrics.url, *metrics.between(0, 330))
-    assert capacities(config) == {"chat": "2000/1s", "code": "500/1s", "embed": "80/1s"}
-    assert "scraped about every 30 s" in said and "[2m]" in config["query"]
-    assert "Capacity of embed: no evidence" in said
-    assert config["assumed"] == [
-        "move-time=5m",
-        "capacity=1250/1s",
-        "servers=4",
-        "nodes.embed.capacity=80/1s",
-    ]
-    assert "query-end" not in config and config["prometheus"] == metrics.url
+def test_vllms_metrics_alone_need_no_query_and_no_capacity(metrics):
+    said, config = init(metrics.url, *metrics.between(80, 130))
+    assert (config["capacity"], capacities(config)) == ("auto", {})
+    assert "scraped about every 30 s" in said and "3: chat (" in said
+    assert "servers=4" in config["assumed"] and config["prometheus"] == metrics.url
+    assert not config.keys() & {"query", "query-end", "row-span", "weight-field"}
+
+
+def test_a_model_that_is_full_grows(server):
+    episode = Episode(server, exporters.a_full_model)
+    said, config = episode.init()
+    assert config["servers"] == 4
+    done = replay(said, "--placement=chat=1,code=3", "--move-time=1m", "--moves=-")
+    moves = [json.loads(line) for line in done.stdout.splitlines()]
+    assert {(move["from"], move["to"]) for move in moves} == {("code", "chat")}
+    assert server.at(episode.first + 10) < moves[0]["time"] < server.at(episode.first + 12)
 
 
 def test_a_model_that_nothing_could_wake_keeps_a_replica(metrics):
     said, config = init(metrics.url, *metrics.between(280, 330))
     assert [name for name, table in config["nodes"].items() if table.get("min")] == ["chat", "code"]
     said, config = init(metrics.url, *metrics.between(280, 330), "--servers=1")
-    assert "never woken" in said and not any("min" in table for table in config["nodes"].values())
+    assert "never woken" in said and "nodes" not in config
 
 
 def test_a_gateways_log_takes_its_capacities_from_vllm(metrics):
     Path("log").write_text("\n".join(map(json.dumps, gateways.litellm())))
-    said, config = init("log", "--vllm", metrics.url, "--servers", "64")
-    # The log is weighed as work. These metrics count no requests, so one is taken to have 1,000
-    # tokens, a quarter of them output: 750 + 1.8 * 250 + 0.003 * 250 * 875 = 1,856 units of work.
+    said, config = init("log", "--vllm", metrics.url, "--servers=64", *metrics.between(80, 260))
+    # The log is weighed as work. A request has 1,000 tokens, a quarter of them output:
+    # 750 + 1.8 * 250 + 0.003 * 250 * 875 = 1,856 units of work.
     assert vllm.CAPACITY == {"chat": 2000, "code": 500}
     assert capacities(config) == {"chat": "3710/1s", "code": "928/1s"}
     assert "Capacity of search: no evidence" in said
@@ -130,8 +124,7 @@ def test_a_gateways_log_takes_its_capacities_from_vllm(metrics):
 def test_both_copies_of_an_ha_pair_count_once_and_two_clusters_twice(server):
     episode = Episode(server, exporters.ha_pair)
     _, config = episode.init()
-    assert episode.sums() == {"chat": steady(2000)}
-    assert (config["servers"], capacities(config)) == (2, {"chat": "1000/1s"})
+    assert config["servers"] == 2
     assert episode.sums("--query", config["actual-query"], "--query-per=1s") == {"chat": steady(2)}
 
 
@@ -144,19 +137,12 @@ def test_workers_that_answer_in_turn_are_found_and_restarts_are_not(server):
         assert not Path(FILE).exists()
     said, config = episode.init()
     assert "PROMETHEUS_MULTIPROC_DIR" in said and "code-0" not in said
-    assert "vllm:" in config["query"] and "litellm" not in config["query"]
+    assert config["nodes"]["code"]["min"] == 1
 
 
-def test_failures_for_want_of_replicas_are_added_from_the_first_one_on(server):
+def test_the_gateways_names_are_joined_and_its_first_failure_wakes_a_model(server):
     episode = Episode(server, exporters.two_names)
     said, config = episode.init()
-    # A usual request has 600 tokens.
-    assert episode.sums() == {
-        "acme/chat-8b": steady(1200),
-        "code": steady(120),
-        "chat": {15: 1200, 16: 600},
-        "cold": {12: 600},
-    }
     assert config["nodes"]["acme/chat-8b"]["aliases"] == ["chat"] and "leaves out gpt" in said
     assert "Requests for cold only ever failed" in said
     assert not any("min" in table for table in config["nodes"].values())
@@ -166,12 +152,15 @@ def test_failures_for_want_of_replicas_are_added_from_the_first_one_on(server):
     assert woken["cold"][:16] == server.at(episode.first + 12)[:16]
 
 
-def test_the_manuals_query_adds_the_same_failures(server):
-    *_, follow = commands(ROOT / "docs" / "prometheus.md")
-    words = follow[follow.index("--query") :]
-    sums = Episode(server, exporters.two_names).sums(*words)
-    assert (sums["cold"], sums["chat"]) == ({12: 600}, {15: 1200, 16: 600})
-    assert sums["code"] == steady(120) and "other" not in sums
+def test_a_gateways_query_adds_each_failure_for_want_of_replicas(server):
+    episode = Episode(server, exporters.litellm_alone)
+    episode.init()
+    sums, served = episode.sums(), steady(1200)
+    # These metrics count no requests, so a usual one is taken to have 1,000 tokens.
+    failed = {15: 2, 16: 1, 18: 1, 20: 900}
+    expected = {minute: served[minute] + 1000 * failed.get(minute, 0) for minute in served}
+    assert sums["chat"] == pytest.approx(expected, rel=1e-3)
+    assert (sums["cold"], sums["code"]) == ({12: 1000}, steady(120)) and "other" not in sums
 
 
 def test_the_gateways_metrics_join_a_logs_names_to_the_replicas(server):
@@ -179,18 +168,6 @@ def test_the_gateways_metrics_join_a_logs_names_to_the_replicas(server):
     said, config = episode.init(*episode.log("chat"))
     assert config["nodes"] == {"chat": {"aliases": ["acme/chat-8b"], "capacity": "1200/1s"}}
     assert recorded(said)["unserved"] == 0
-
-
-@pytest.mark.parametrize(("less_cached", "cached"), [(False, 0), (True, 150)])
-def test_tokens_become_work_by_the_shape_of_the_requests(server, less_cached, cached):
-    config = load(parsed("replay", server.url, *Episode(server, exporters.two_names).between()))
-    client = Prometheus.from_config(config, server.url)
-    times = requested_times(config.read(PrometheusOptions), 60_000)
-    [found] = discovery.find(client, MODEL_SERVERS, times)
-    # A request has 450 tokens in its prompt and 150 in its output.
-    work = 450 - cached + 1.8 * 150 + 0.003 * 150 * (450 + 75)
-    factors = work_per_token(client, found, times, less_cached)
-    assert list(factors.values()) == pytest.approx([work / 600] * 60)
 
 
 def test_names_that_are_not_joined_give_no_verdict_until_they_are(server):
@@ -223,21 +200,12 @@ def test_counts_under_several_names_of_a_node_are_added():
     assert score["unserved"] == 0.25  # Half of the requests, in the second half of the time.
 
 
-def test_a_prompt_counts_once_and_only_waits_for_capacity_measure_it(server):
-    episode = Episode(server, exporters.prefill_and_decode)
-    said, _ = episode.init()
-    rates = {"new": 1000, "lora": 50, "full": 500, "old": 600}
-    assert episode.sums() == {name: steady(rate) for name, rate in rates.items()}
-    assert set(re.findall(r"Capacity of (\w+): \d", said)) == {"full", "old"}
-
-
 def test_sglang_beside_vllm_with_prefill_replicas_that_have_a_label(server):
     episode = Episode(server, exporters.both_servers_with_roles)
     said, config = episode.init()
-    assert "vLLM's and SGLang's metrics" in said
-    assert episode.sums() == {"old": steady(1000), "split": steady(600), "whole": steady(800)}
-    assert re.findall(r"Capacity of (\w+): (\d+)", said) == [("whole", "400")]
-    assert config["servers"] == 4
+    assert "vLLM's and SGLang's metrics" in said and config["servers"] == 4
+    replicas = episode.sums("--query", config["actual-query"], "--query-per=1s")
+    assert replicas == {"old": steady(1), "split": steady(1), "whole": steady(2)}
 
 
 @pytest.mark.parametrize(
@@ -257,8 +225,7 @@ def test_awkward_model_names_and_a_server_with_nothing_known(server):
     episode = Episode(server, exporters.awkward_names)
     said, config = episode.init()
     keys = [name.replace("*", "[*]") for name in exporters.AWKWARD]
-    assert capacities(config) == {key: f"{2 * i}/1s" for i, key in enumerate(keys, 1)}
-    assert "[4m]" in config["query"]
+    assert sorted(config["nodes"]) == sorted(keys)
     placement = json.loads(replay(said, "--json").stdout)["placement"]
     assert placement == dict.fromkeys(exporters.AWKWARD, 1)
     unknown = in_process("init", server.url, "--force", *episode.between(55, 59), status=1)
@@ -287,4 +254,4 @@ def test_an_absent_series_holds_for_five_steps_unless_its_targets_are_gone(serve
         in_process(*words, *episode.between(5, last))
     lost = [record for record in read_json(broker, topic) if record["node"] == "lost"]
     assert [record.get("held", False) for record in lost] == [False] * 15 + [True] * 5
-    assert "for blip, lost. The last sums were repeated" in caplog.text
+    assert set(re.findall(r"for (\w+)\. The last sums were repeated", caplog.text)) == {"blip", "lost"}

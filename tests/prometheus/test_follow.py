@@ -9,7 +9,8 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
-from steadyfleet_pipeline.follow import service, sums_topic
+from steadyfleet_pipeline.follow import service
+from steadyfleet_pipeline.follow import topic as followed
 from steadyfleet_pipeline.kafka.child import Child
 from support import vllm
 from support.command import COMMAND, environment, in_process
@@ -45,7 +46,7 @@ def seconds(broker, topic, node="chat"):
 
 def test_restarts_and_an_outage_leave_no_gap_and_no_repeat(follow, metrics, broker, monkeypatch):
     monkeypatch.setattr(service, "TRANSACTION_ROWS", 100)
-    monkeypatch.setattr(sums_topic, "FIRST_LOOK_BACK", 2)
+    monkeypatch.setattr(followed, "FIRST_LOOK_BACK", 2)
     topic = unique()
     follow(topic, 280, 350)
     follow(topic, 280, 350)
@@ -82,9 +83,10 @@ def test_once_catches_up_after_steps_that_it_had_not_seen(follow, metrics, broke
     follow(topic := unique(), 0, 5)
 
     async def before_the_commit_was_visible(_):
-        return None, False
+        monkeypatch.undo()
+        return [], False
 
-    monkeypatch.setattr(sums_topic.SumsTopic, "open", before_the_commit_was_visible)
+    monkeypatch.setattr(followed.FollowedTopic, "open", before_the_commit_was_visible)
     follow(topic, 0, 9)
     assert seconds(broker, topic) == [metrics.start + 60 * minute for minute in range(1, 10)]
 

@@ -1,4 +1,4 @@
-"""`init`'s query on what a real LiteLLM exports, as it serves and fails requests."""
+"""Observations and `init`'s query on what a real LiteLLM exports as requests fail."""
 
 import json
 import re
@@ -7,16 +7,16 @@ import tomllib
 
 import pytest
 
-from steadyfleet_pipeline.http_client import Request
-from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.kafka.embedded import HOST, free_port
+from steadyfleet_pipeline.prometheus.observed.observer import Observer
+from steadyfleet_pipeline.settings.config import load
 from support import prometheus, vllm
-from support.command import in_process
+from support.collecting import CollectInMemory
+from support.command import in_process, parsed
 from support.kafka import wait_until
-from support.programs import isolated, program
+from support.litellm import HANDLER, KEY, LiteLLM, ask
 from support.raw_http import answering
 
-KEY = "sk-only-for-this-test-0123456789"
 COMPLETION = {
     "choices": [{"finish_reason": "stop", "message": {"role": "assistant", "content": "hi"}}],
     "usage": {"prompt_tokens": 450, "completion_tokens": 150, "total_tokens": 600},
@@ -33,10 +33,11 @@ def backend(request):
 
 def exported(folder, rounds):
     """LiteLLM's metrics after each of these lists of (model, key)."""
-    with answering(backend) as server:
+    with answering(backend) as server, CollectInMemory() as collect:
+        collect.cold_models, collect.options.hold_requests = {"held"}, 0
         bases = {"chat": "200", "busy": "429", "down": "503", "misused": "400"}
         bases = {name: f"{server.url}/{status}" for name, status in bases.items()}
-        bases["cold"] = f"http://{HOST}:{free_port()}"
+        bases["cold"] = bases["held"] = f"http://{HOST}:{free_port()}"
         models = [
             {
                 "model_name": name,
@@ -44,38 +45,36 @@ def exported(folder, rounds):
             }
             for name, at in bases.items()
         ]
-        settings = {"callbacks": ["prometheus"], "require_auth_for_metrics_endpoint": False}
+        settings = {
+            "callbacks": ["prometheus", HANDLER],
+            "require_auth_for_metrics_endpoint": False,
+        }
         config = {"model_list": models, "litellm_settings": settings}
         config |= {"router_settings": {"num_retries": 0}, "general_settings": {"master_key": KEY}}
-        (folder / "litellm.yaml").write_text(json.dumps(config))
-        words = ["--config", f"{folder}/litellm.yaml", "--host", HOST, "--port", str(free_port())]
-        child = Child([program("litellm"), *words], folder / "litellm.log", env=isolated())
-        address, asked = f"{HOST}:{words[-1]}", 0
+
+        def metrics():
+            return ask(f"{gateway.url}/metrics/").body.decode()
 
         def counted():
-            text = prometheus.get(address, "/metrics/")
-            counts = re.findall(r"^litellm_proxy_total_requests_metric_total.* (\S+)$", text, re.M)
-            return sum(map(float, counts)) == asked
+            total = r"^litellm_proxy_total_requests_metric_total.* (\S+)$"
+            return sum(map(float, re.findall(total, metrics(), re.M))) == asked
 
-        try:
-            wait_until(lambda: prometheus.get(address, "/metrics/"), "LiteLLM", seconds=180)
+        with LiteLLM(folder, config, STEADYFLEET_COLLECT_URL=collect.url) as gateway:
+            gateway.ready()
+            asked = 0
             for requests in rounds:
                 for model, key in requests:
-                    body = {"model": model, "messages": [{"role": "user", "content": "a"}]}
-                    headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
-                    url = f"http://{address}/v1/chat/completions"
-                    Request(url, 60, 1 << 20, headers, json.dumps(body).encode()).send_blocking()
+                    gateway.complete(model, key=key)
                 asked += len(requests)
                 wait_until(counted, "the counts")
-                yield prometheus.get(address, "/metrics/")
-        finally:
-            child.kill()
+                yield metrics()
 
 
 @pytest.mark.slow
-def test_the_query_counts_each_failure_for_want_of_replicas_and_no_other(tmp_path):
+def test_each_failure_for_want_of_replicas_counts_and_no_other(tmp_path):
     chat = ("chat", KEY)
-    others = [(model, KEY) for model in ("cold", "busy", "down", "down", "misused", "unknown")]
+    models = ("cold", "held", "busy", "down", "down", "misused", "unknown")
+    others = [(model, KEY) for model in models]
     rounds = [[chat], [chat, *others, ("chat", "sk-wrong")], [chat, ("cold", KEY)]]
     pages = list(exported(tmp_path, rounds))
 
@@ -90,10 +89,15 @@ def test_the_query_counts_each_failure_for_want_of_replicas_and_no_other(tmp_pat
         query = tomllib.loads(out.read_text())["query"]
         bounds = {"start": server.at(5), "end": server.at(25), "step": 60}
         found = prometheus.api(server.address, "query_range", query=query, **bounds)["result"]
+        times = range(1000 * (server.start + 300), 1000 * (server.start + 1500), 5000)
+        records = list(Observer(load(parsed("follow")), server.url).history(times, None))
     failed = {
         (series["metric"]["requested_model"], (at - server.start) // 60): 60 * float(value)
         for series in found
         for at, value in series["values"]
         if "failed" in series["metric"] and float(value)
     }
-    assert failed == {("cold", 10): 600, ("busy", 10): 600, ("down", 10): 1200, ("cold", 20): 600}
+    expected = {("cold", 10): 1, ("held", 10): 1, ("busy", 10): 1, ("down", 10): 2, ("cold", 20): 1}
+    assert failed == {key: 600 * count for key, count in expected.items()}
+    minutes = ((each, (each.time // 1000 - server.start) // 60) for each in records)
+    assert {(each.observed, at): each.failed for each, at in minutes if each.failed} == expected

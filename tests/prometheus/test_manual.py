@@ -13,17 +13,16 @@ from support.traces import ROOT
 
 
 def test_the_page_on_prometheus(metrics, broker):
-    ours = {"http://prometheus:9090": metrics.url, "kafka:9092": broker, "demand": unique()}
-    replay, follow = (
+    ours = {"http://prometheus:9090": metrics.url, "kafka:9092": broker, "observations": unique()}
+    replay, follow, with_query = (
         [ours.get(word, word) for word in words] + metrics.between(10, 30)
         for words in commands(ROOT / "docs" / "prometheus.md")
     )
-    assert re.search(r"^ *recorded +0", in_process(*replay).stdout, re.M)
+    assert re.search(r"^ *chat +[1-9]", in_process(*replay).stdout, re.M)
+    assert re.search(r"^ *recorded +0", in_process(*with_query).stdout, re.M)
     in_process(*follow)
-    sums = {
-        (record["model_name"], record["weight"]) for record in read_json(broker, ours["demand"])
-    }
-    assert sums == {("chat", 72_000), ("code", 6000), ("embed", 2400)}
+    ready = {(each["observed"], each["ready"]) for each in read_json(broker, ours["observations"])}
+    assert ready == {("chat", 2), ("code", 1), ("embed", 1)}
 
 
 FIRST_STEPS = list(filter(is_a_first_step, commands(ROOT / "docs" / "going-live.md")))
@@ -45,7 +44,7 @@ def test_two_commands_give_a_report(first, second, metrics, broker, tmp_path, mo
     assert re.search(r"^ *Rejected +0$", shown, re.M) and re.search(r"^ *chat +[1-9]", shown, re.M)
     assert ("recorded" in shown) == (not records)
     for text in (shown, page):
-        assert ("work" if records else "tokens") in text
+        assert "work" in text
         assert "These results rest on guesses: " in text
 
 

@@ -156,7 +156,9 @@ def test_tune_keeps_the_query_and_the_row_span(metrics, tmp_path):
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [
-        (["URL"], 2, "needs --query"),
+        (["URL", "--query-start=30d", "--query-end=719h"], 1, "no metrics of vLLM or SGLang"),
+        (["URL", "--weight-field=tokens"], 2, "observations count llm_work"),
+        (["URL", "--replica-labels=prod"], 2, "LABEL=REGEX"),
         (["URL", "--query", "rate(absent_total[1m])"], 1, "has no data for --query"),
         (["URL", "--query", "rate(", "--query-per", "1s"], 1, "refuses the query: "),
         (["URL", "--query", "rate(vllm:prompt_tokens_total[1m])"], 1, "'model_name'"),

@@ -9,6 +9,7 @@ import random
 
 MINUTES = 40
 SLOT = 60
+"""The minutes from one episode's start to the next."""
 SCRAPES = range(2 * MINUTES + 1)
 
 
@@ -31,6 +32,7 @@ def vllm(model, pod, prompt, output, waiting=0, deferred=None, received=0, absen
     yield counter("vllm:request_success_total", finished, (prompt + output) / 600, absent)
     yield counter("vllm:prefix_cache_hits_total", labels, prompt / 3, absent)
     yield gauge("vllm:num_requests_waiting", labels, waiting + (deferred or 0), absent)
+    yield gauge("vllm:num_requests_running", labels, 8, absent)
     if deferred is not None:
         for reason, count in (("capacity", waiting), ("deferred", deferred)):
             yield gauge("vllm:num_requests_waiting_by_reason", labels | {"reason": reason}, count)
@@ -46,6 +48,7 @@ def sglang(model, pod, prompt, output, waiting=0, role="unified", **more):
         own = labels | {"is_streaming": streaming, "priority": "1"}
         yield counter("sglang:prompt_tokens_total", own, prompt / 2)
         yield counter("sglang:generation_tokens_total", own, output / 2)
+        yield counter("sglang:num_requests_total", own, (prompt + output) / 1200)
     for rank in "01":
         own = labels | {"dp_rank": rank, "tp_rank": "0", "pp_rank": "0", "moe_ep_rank": "0"}
         for priority, count in (
@@ -61,12 +64,12 @@ def litellm(asked, model, per_second, **more):
     yield counter("litellm_total_tokens_metric_total", labels, per_second)
 
 
-def failed(asked, status, kind, times):
+def failed(asked, status, kind, times, instance="gateway:4000"):
     """A series that begins with its first failure. `times` are the minutes of the failures."""
     labels = {"requested_model": asked, "exception_status": status, "exception_class": kind}
     yield gauge(
         "litellm_proxy_failed_requests_metric_total",
-        labels | {"instance": "gateway:4000"},
+        labels | {"instance": instance},
         lambda minute: sum(time <= minute for time in times),
         absent=range(min(times)),
     )
@@ -99,9 +102,18 @@ def two_names():
     yield from failed("gpt", "429", "Openai.RateLimitError", range(5, 30))
     yield from failed("cold", "500", "Hosted_vllm.InternalServerError", [12])
     yield from failed("chat", "429", "RouterRateLimitError", [15, 15, 16])
+    yield from failed("chat", "503", "HTTPException", [18])
+    yield from failed("chat", "408", "Timeout", [20] * 900)
+    yield gauge("up", {"instance": "gateway:4000"}, 1)
     yield from failed("code", "429", "HTTPException", range(5, 30))
     yield from failed("code", "400", "Hosted_vllm.BadRequestError", range(5, 30))
     yield from failed("other", "500", "Exception", range(5, 30))
+
+
+def litellm_alone():
+    yield from (each for each in two_names() if not each[0].startswith("vllm"))
+    # This gateway has run for a long time, and is first scraped now.
+    yield from failed("chat", "500", "Timeout", [25] * 900, instance="old:4000")
 
 
 def names_that_nothing_joins():
@@ -159,6 +171,80 @@ def envoy():
     yield gauge(name, {"envoy_cluster_name": "cold"}, lambda minute: 7 + 2 * (minute >= 12))
 
 
+def replica(model, pod, finished, absent=(), waiting=0, **more):
+    """`finished` gives its counter of requests, each with 100 tokens of prompt and 10 of output."""
+    labels = {"model_name": model, "instance": pod, **more}
+    for name, each in (("prompt_tokens", 100), ("generation_tokens", 10), ("request_success", 1)):
+        yield gauge(f"vllm:{name}_total", labels, lambda m, n=each: n * finished(m), absent)
+    yield gauge("vllm:num_requests_waiting", labels, waiting, absent)
+
+
+def comings_and_goings():
+    """Each replica finishes 20 requests a minute."""
+
+    def usual(minute):
+        return 5000 + 20 * minute
+
+    def restarted(minute):
+        return usual(minute) if minute < 15 else 20 * (minute - 14.5)
+
+    yield from replica("reset", "a", restarted)
+    yield from replica("pair", "b", restarted, range(25, 41), prometheus_replica="0")
+    # This copy is a little behind, and its server is down for a while.
+    behind = lambda minute: restarted(minute) - 3 * (minute < 15)  # noqa: E731
+    yield from replica("pair", "b", behind, range(8, 11), prometheus_replica="1")
+    yield from replica("grows", "c", usual)
+    yield from replica("grows", "new", lambda minute: 7 + 20 * (minute - 10), range(10))
+    yield from replica("grows", "old", usual, range(20))
+    yield from replica("shrinks", "d", usual)
+    yield from replica("shrinks", "e", usual, range(20, 41))
+    yield from replica("ends", "f", usual, range(20, 41))
+    yield from replica("unscraped", "g", usual, range(10, 25))
+    yield gauge("up", {"instance": "g"}, lambda minute: int(not 10 <= minute < 25))
+
+
+def ranks():
+    """`wide` spans two hosts. `dp` has two engines of two ranks each, also on two hosts."""
+    for model, dp_ranks in (("wide", [{}] * 4), ("dp", [{"dp_rank": n} for n in "0011"])):
+        for rank, dp_rank in enumerate(dp_ranks):
+            labels = {"model_name": model, "instance": f"{model}-{rank // 2}", **dp_rank}
+            for stage in "01":
+                own = labels | {"tp_rank": str(rank), "pp_rank": stage}
+                yield gauge("sglang:num_queue_reqs", own, 3)
+                yield gauge("sglang:num_running_reqs", own, 5)
+
+
+def histogram(name, labels, a_minute):
+    """`a_minute` has how many values fall into each bucket."""
+    below = 0
+    for bound, count in a_minute.items():
+        below += count
+        yield counter(f"{name}_seconds_bucket", labels | {"le": bound}, below / 60)
+
+
+def latencies():
+    """Each model finishes 100 requests a minute, and 10 clients leave."""
+    for model, waiting in (("first", 4), ("token", 0), ("request", 0), ("none", 0)):
+        labels = {"model_name": model, "instance": model}
+        yield from replica(model, model, lambda minute: 100 * minute, waiting=waiting)
+        yield counter("vllm:request_success_total", labels | {"finished_reason": "abort"}, 1 / 6)
+        times = {"1.0": 50, "5.0": 40, "10.0": 6, "+Inf": 4}
+        yield from histogram("vllm:time_to_first_token", labels, times)
+        yield from histogram("vllm:inter_token_latency", labels, {"0.1": 800, "+Inf": 200})
+        if model == "request":
+            name = "vllm:request_time_per_output_token"
+            yield from histogram(name, labels, {"0.1": 94, "+Inf": 6})
+
+
+def a_full_model():
+    """From minute 10, the one replica of `chat` serves all that it can, and its queue is long."""
+    served = lambda minute: 60 * minute + 60 * max(minute - 10, 0)  # noqa: E731
+    waiting = lambda minute: min(240 * max(minute - 10, 0), 240)  # noqa: E731
+    yield from replica("chat", "chat-0", served, waiting=waiting)
+    for pod in range(3):
+        yield from replica("code", f"code-{pod}", lambda minute: 4 * minute)
+
+
 AWKWARD = ['a"b\\c', "x*", "x[1]", "xy", "] # é"]
 
 
@@ -171,6 +257,7 @@ def awkward_names():
 EPISODES = [
     *(ha_pair, workers_in_turn, two_names, names_that_nothing_joins, prefill_and_decode),
     *(both_servers_with_roles, absences, other_gateways, envoy, awkward_names),
+    *(litellm_alone, comings_and_goings, ranks, latencies, a_full_model),
 ]
 
 

@@ -1,1 +1,1 @@
-"""`follow`: writing the sums of a Prometheus query to a topic, for `run` to read."""
+"""`follow`: writing observations, or the sums of a query, from Prometheus to a topic for `run`."""

@@ -1,153 +1,111 @@
-"""Each model's capacity and replicas, from the metrics of vLLM or SGLang.
+"""What the observations of vLLM or SGLang say of the pool, and of each model's capacity."""
 
-A replica that has a queue throughout a window works as fast as it can, so its throughput in that
-window is its capacity, for the mix of prompts that it had. Without a queue, the throughput is only
-a lower bound.
-"""
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-
-import msgspec
 import numpy as np
 
+from steadyfleet import Fleet, Replicas, Settings
 from steadyfleet.internal import rule_of
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.pool import as_rate
-from steadyfleet_pipeline.init.traffic import WORK, Traffic
+from steadyfleet_pipeline.init.traffic import Traffic
 from steadyfleet_pipeline.output.text import figure, listed
-from steadyfleet_pipeline.prometheus import queries
-from steadyfleet_pipeline.prometheus.client import Prometheus, Series
-from steadyfleet_pipeline.prometheus.demand import decoded
-from steadyfleet_pipeline.prometheus.exporters import ModelServer
+from steadyfleet_pipeline.prometheus.discovery import Scraped
+from steadyfleet_pipeline.prometheus.exporters import PARTS, ModelServer
 from steadyfleet_pipeline.prometheus.names import is_wanted, no_shared_name
-from steadyfleet_pipeline.prometheus.work import work_per_token
+from steadyfleet_pipeline.prometheus.observed.scrapes import STEP_MS
+from steadyfleet_pipeline.reading.batch import Batch
+from steadyfleet_pipeline.reading.observation import ObservationRecord
 from steadyfleet_pipeline.reading.rules import Rules
-from steadyfleet_pipeline.settings.fleets import fleet_settings, node_aliases
+from steadyfleet_pipeline.settings.fleets import fleet_settings
+from steadyfleet_pipeline.settings.prometheus_options import PrometheusOptions
 
-MIN_MINUTES = 5
-"""A median of fewer windows with a queue is not trusted."""
-
-Servers = Sequence[queries.Scraped[ModelServer]]
+BATCH_ROWS = 10_000
 
 
-def estimate(
-    draft: Draft,
-    server: Prometheus,
-    servers: Servers,
-    times: range,
-    traffic: Traffic,
-    prompts_once: bool,
-) -> None:
-    """Set the capacities of the nodes, the pool's size, and the query for `--actual`.
+class History:
+    """What a fleet learns from the observations of the nodes that the settings keep."""
 
-    `prompts_once` must be as for the query that measured `traffic`. A log counts whole prompts.
-    """
-    label, nodes = servers[0].exporter.label, [name for name, _ in traffic.work.most_common()]
-    served = [f"({queries.served(found, prompts_once)} > 0)" for found in servers]
-    full = map("({} and ({}))".format, served, map(queries.always_waiting, servers))
-    factors: dict[tuple[str, int], float] = {}
-    for found in servers if traffic.unit == WORK else ():
-        factors |= work_per_token(server, found, times, traffic.has_cached)
-    saturated, busiest = (
-        _by_node(draft, server.series(query, times), factors)
-        for query in (f"avg by ({label}) ({_any(full)})", f"max by ({label}) ({_any(served)})")
-    )
-    if not busiest.keys() & set(nodes):
-        problem = no_shared_name("the requests", nodes, "the replicas", busiest)
-        draft.notes.append(f"No capacity was measured: {problem or 'no replica served anything.'}")
-        return
-    unserved = [name for name in nodes if name not in busiest]
-    unasked = busiest.keys() - set(nodes)
-    if problem := no_shared_name("some requests", unserved, "some replicas", unasked):
-        draft.notes.append(problem)
-    measured, bounds, unit = [], [], traffic.unit
-    for name in nodes:
-        rates = [rate for series in saturated.get(name, ()) for rate in series.values()]
-        if len(rates) >= MIN_MINUTES:
-            low, capacity, high = np.quantile(rates, [0.1, 0.5, 0.9]).tolist()
-            measured.append(capacity)
-            text = (
-                f"the median of {len(rates):,} minutes with requests waiting, most of them from"
-                f" {figure(low)} to {figure(high)}"
-            )
-            draft.set_node(name, "capacity", as_rate(capacity), f"For each replica: {text}.")
-            text = f"{figure(capacity)} {unit} a second for each replica: {text}"
-        elif name in busiest:
-            bounds.append(capacity := max(max(series.values()) for series in busiest[name]))
-            waited = f"for only {len(rates)} min" if rates else f"for {servers[0].window} on end"
-            text = (
-                f"no evidence, since {'' if rates else 'no '}requests waited {waited}."
-                f" A replica served up to {figure(capacity)} {unit} a second"
-            )
-            if "capacity" not in draft:
-                comment = "The most that a replica served. Its real capacity may be far higher."
-                draft.set_node(name, "capacity", as_rate(capacity), comment, True)
-        else:
-            text = "no evidence, since no replica served it. If it runs elsewhere, set ignore-nodes"
-        draft.findings[f"Capacity of {name}"] = text
-    comment = "For each replica of a model with no figure of its own: the others' median."
-    draft.set("capacity", as_rate(float(np.median(measured or bounds))), comment, True)
-    if counts := server.series(f"count({_any(map(queries.replicas, servers))})", times):
+    def __init__(self, draft: Draft, records: Iterator[ObservationRecord]) -> None:
+        self.traffic, self.most_ready = Traffic("llm_work", STEP_MS), 0
+        fleet, ready = Fleet(Settings(servers=1, capacity="auto")), Counter[str]()
+        rules = Rules.from_config(draft.config())
+        records = (r for r in records if r.ready is not None and is_wanted(rules, r.observed))
+        while part := list(islice(records, BATCH_ROWS)):
+            self.traffic.add(_as_sums(part))
+            for record in part:
+                counts = {key: round(getattr(record, key)) for key in _COUNTS}
+                fleet.observe(record.observed, record.time, served=record.served or 0, **counts)
+                ready[record.observed] = counts["ready"]
+                self.most_ready = max(self.most_ready, ready.total())
+        self.nodes: dict[str, Replicas] = dict(fleet.summary().observed)
+
+    def set_pool(self, draft: Draft) -> None:
         comment = "The pool's size: the most replicas that ran at once, whatever their GPUs."
-        draft.set("servers", int(max(counts[0].numbers.values())), comment, True)
-        if traffic.last > min(found.first for found in servers):
-            _compare_with_replicas(draft, server, servers)
+        draft.set("servers", max(self.most_ready, 1), comment, True)
+
+    def set_capacities(self, draft: Draft, traffic: Traffic) -> bool:
+        """For requests from elsewhere. False if they and the replicas share no name."""
+        unserved = [name for name in traffic.work if name not in self.nodes]
+        if problem := no_shared_name("the requests", traffic.work, "the replicas", self.nodes):
+            draft.notes.append(f"No capacity was measured: {problem}")
+            return False
+        unasked = self.nodes.keys() - traffic.work.keys()
+        if problem := no_shared_name("some requests", unserved, "some replicas", unasked):
+            draft.notes.append(problem)
+        for name, _ in traffic.work.most_common():
+            text = "no evidence, since no replica served it. If it runs elsewhere, set ignore-nodes"
+            if (
+                (seen := self.nodes.get(name))
+                and seen.capacity
+                and seen.capacity_source != "assumed"
+            ):
+                is_guess = seen.capacity_source != "measured"
+                how = "estimated, since it was never full" if is_guess else "measured while full"
+                text = f"{figure(seen.capacity)} {traffic.unit} a second for each replica, {how}"
+                if not (is_guess and "capacity" in draft):
+                    comment = f"For each replica: {how}."
+                    draft.set_node(name, "capacity", as_rate(seen.capacity), comment, is_guess)
+            draft.findings[f"Capacity of {name}"] = text
+        return True
+
+    def keep_last_replicas(self, draft: Draft) -> None:
+        """Give `min = 1` to the models that still run, since nothing could wake them from zero."""
+        rule = rule_of(fleet_settings(draft.config()))
+        running = [name for name, seen in self.nodes.items() if seen.ready and not seen.is_silent]
+        why = "A model with no replica has no metrics, so it is never woken without a gateway's."
+        floors = {node: rule.node(node).min for node in rule.exact} | {
+            node: max(1, rule.node(node).min) for node in running if rule.node(node).max != 0
+        }
+        if not running or rule.units(floors) > rule.servers:
+            draft.notes.append(f"{why} Scrape the gateway, or give each model `min = 1`.")
+            return
+        for node in filter(floors.get, running):
+            draft.set_node(node, "min", 1, "Nothing would wake it from zero.")
+        draft.notes.append(f"{why} So the file has `min = 1` for {listed(running)}.")
 
 
-def keep_last_replicas(draft: Draft, server: Prometheus, servers: Servers, times: range) -> None:
-    """Give `min = 1` to the models that still run, since nothing could wake them from zero."""
-    ready = f"count by ({servers[0].exporter.label}) ({_any(map(queries.replicas, servers))})"
-    by_node = _by_node(draft, server.series(ready, times))
-    ends = {node: max(map(max, each)) for node, each in by_node.items()}
-    rule, rules = rule_of(fleet_settings(draft.config())), Rules.from_config(draft.config())
-    last = max(ends.values(), default=0)
-    running = [node for node, end in ends.items() if end == last and is_wanted(rules, node)]
-    why = "A model with no replica exports no metrics, so it is never woken without the gateway's."
-    floors = {node: rule.node(node).min for node in rule.exact} | {
-        node: max(1, rule.node(node).min) for node in running if rule.node(node).max != 0
-    }
-    if not running or rule.units(floors) > rule.servers:
-        draft.notes.append(f"{why} Scrape the gateway, or give each model `min = 1`.")
-        return
-    for node in filter(floors.get, running):
-        draft.set_node(node, "min", 1, "Nothing would wake it from zero.")
-    draft.notes.append(f"{why} So the file has `min = 1` for {listed(running)}.")
+_COUNTS = ("ready", "waiting", "running", "finished", "failed")
 
 
-def node_namer(draft: Draft) -> Callable[[str], str]:
-    """Gives the node that a name stands for, by the aliases so far."""
-    aliases = node_aliases(draft.config())
-    return lambda name: aliases.get(name, name)
+def _as_sums(records: Sequence[ObservationRecord]) -> Batch:
+    names, nodes = np.unique([record.observed for record in records], return_inverse=True)
+    served, times = np.array([each.served for each in records]), [each.time for each in records]
+    origins = np.arange(len(records))
+    return Batch(names.tolist(), nodes.astype(np.int32), origins, served, np.array(times))
 
 
-def _any(series: Iterable[str]) -> str:
-    return " or ".join(series)
-
-
-def _compare_with_replicas(draft: Draft, server: Prometheus, servers: Servers) -> None:
+def compare_with_replicas(draft: Draft, url: str, servers: Sequence[Scraped[ModelServer]]) -> None:
+    config, series = draft.config(), []
     # A replica is first scraped when it is ready, but a score adds the move time to each count.
-    lead = max(1, rule_of(fleet_settings(draft.config())).move_time_ms // 1000)
-    replicas = _any(queries.replicas(found, lead) for found in servers)
-    draft.set("actual", server.url, "Reports also score the replicas that really ran.")
-    query = f"count by ({servers[0].exporter.label}) ({replicas})"
+    lead = max(1, rule_of(fleet_settings(config)).move_time_ms // 1000)
+    own = config.read(PrometheusOptions).replica_labels
+    for found in servers:
+        gauge = found.exporter.gauges["waiting"].where('tp_rank=~"0|"', *found.not_prefill, *own)
+        parts = ", ".join((*PARTS, *found.copies))
+        series.append(f"count without ({parts}) ({gauge} or {gauge} offset -{lead}s)")
+    draft.set("actual", url, "Reports also score the replicas that really ran.")
+    query = f"count by ({servers[0].exporter.label}) ({' or '.join(series)})"
     draft.set("actual-query", query, "A replica counts from one move time before its first scrape.")
-
-
-def _by_node(
-    draft: Draft, found: Sequence[Series], factors: Mapping[tuple[str, int], float] | None = None
-) -> dict[str, list[dict[int, float]]]:
-    """Each series' values, under the node that a request for its model would count for.
-
-    `factors` multiply the values, by model and time.
-    """
-    models, named = ["".join(series.metric.values()) for series in found], node_namer(draft)
-    values = [
-        {time: value * (factors or {}).get((model, time), 1) for time, value in one.numbers.items()}
-        for model, one in zip(models, found, strict=True)
-    ]
-    by_node = defaultdict[str, list[dict[int, float]]](list)
-    for batch in decoded((msgspec.json.encode({"node": model}) for model in models), Rules.of()):
-        for node, row in zip(batch.nodes, batch.origins, strict=True):
-            by_node[named(batch.names[node])].append(values[row - 1])
-    return dict(by_node)

@@ -1,8 +1,9 @@
-"""Range queries against Prometheus' HTTP API, in pages that stay under the server's limits."""
+"""Queries against Prometheus' HTTP API, in pages that stay under the server's limits."""
 
+import math
 import re
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Self
 from urllib.parse import unquote, urlencode
@@ -97,12 +98,7 @@ class Prometheus:
 
     def series(self, query: str, times: range) -> list[Series]:
         """The query's values at these epoch milliseconds, with each series whole."""
-        whole: dict[frozenset[tuple[str, str]], Series] = {}
-        for page in self.pages(query, times):
-            for part in page:
-                key = frozenset(part.metric.items())
-                whole.setdefault(key, Series(part.metric)).values += part.values
-        return list(whole.values())
+        return _joined(self.pages(query, times))
 
     def pages(
         self, query: str, times: range, progress: Progress | None = None
@@ -111,7 +107,8 @@ class Prometheus:
         done, size = 0, PAGE_STEPS
         while page := times[done : done + size]:
             try:
-                series = self._ask(query, page)
+                bounds = {"start": page[0], "end": page[-1], "step": page.step}
+                series = self._ask("query_range", query, len(page) - 1, **bounds)
             except _OverLimit:
                 if len(page) == 1:
                     raise
@@ -122,8 +119,19 @@ class Prometheus:
                 progress(done, len(times))
             yield series
 
-    def _ask(self, query: str, times: range) -> list[Series]:
-        status, body = self._get(query, times)
+    def samples(self, selector: str, start: int, end: int) -> list[Series]:
+        """The samples as they were scraped, up to `end`. Some at `start` or before may be there."""
+        try:
+            seconds = math.ceil((end - start) / 1000)
+            return self._ask("query", f"{selector}[{seconds}s]", seconds // 60, time=end)
+        except _OverLimit:
+            if end - start <= 1000:
+                raise
+        middle = (start + end) // 2
+        return _joined([self.samples(selector, start, middle), self.samples(selector, middle, end)])
+
+    def _ask(self, api: str, query: str, steps: int, **times: int) -> list[Series]:
+        status, body = self._get(api, query, steps, times)
         if status in (401, 403):
             advice = f"Check --prometheus-header, {self.credentials.choices}."
             raise Refused(self._say(f"answers {status}. {advice}"))
@@ -146,7 +154,7 @@ class Prometheus:
     def _refusal(self, status: int, answer: _Answer) -> Failure:
         reason = self._quoted(answer.error)
         if status != 429 and _OVER_A_LIMIT.search(reason):
-            return _OverLimit(self._say(f"refuses even one step: {reason}. Narrow --query."))
+            return _OverLimit(self._say(f"refuses even one step: {reason}. Narrow the query."))
         if status == 429 or status >= 500:
             return Unavailable(self._say(f"answers {status}. Try later."))
         if answer.status == "error":
@@ -154,12 +162,12 @@ class Prometheus:
         advice = "Give the address that comes before /api/v1, and check http or https."
         return Refused(self._say(f"answers {status}, but with no query result. {advice}"))
 
-    def _get(self, query: str, times: range) -> tuple[int, bytes]:
-        seconds = min(DEADLINE_S + len(times) - 1, MAX_DEADLINE_S)
-        bounds = {"start": times[0] / 1000, "end": times[-1] / 1000, "step": times.step / 1000}
+    def _get(self, api: str, query: str, steps: int, times: dict[str, int]) -> tuple[int, bytes]:
+        seconds = min(DEADLINE_S + steps, MAX_DEADLINE_S)
+        bounds = {name: milliseconds / 1000 for name, milliseconds in times.items()}
         timeout = f"{round(SERVER_SHARE * seconds * 1000)}ms"
         parameters = urlencode({"query": query, **bounds, "timeout": timeout}, errors="replace")
-        url, headers = f"{self.url}/api/v1/query_range?{parameters}", self._all_headers()
+        url, headers = f"{self.url}/api/v1/{api}?{parameters}", self._all_headers()
         request = http_client.Request(
             url, seconds, MAX_ANSWER_BYTES, headers, tls=self.tls, use_proxy=True
         )
@@ -190,6 +198,15 @@ class Prometheus:
 
     def _say(self, problem: str) -> str:
         return plain(f"Prometheus at {self.url} {problem}")
+
+
+def _joined(pages: Iterable[list[Series]]) -> list[Series]:
+    whole: dict[frozenset[tuple[str, str]], Series] = {}
+    for page in pages:
+        for part in page:
+            key = frozenset(part.metric.items())
+            whole.setdefault(key, Series(part.metric)).values += part.values
+    return list(whole.values())
 
 
 def _tls(options: PrometheusOptions) -> ssl.SSLContext:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Self
 
@@ -15,6 +15,8 @@ from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import listed
 from steadyfleet_pipeline.prometheus.client import Prometheus
 from steadyfleet_pipeline.prometheus.missing import AbsentSeries, held_nodes, without_gaps
+from steadyfleet_pipeline.prometheus.observed.observer import Observer, require_work_as_weight
+from steadyfleet_pipeline.prometheus.observed.scrapes import STEP_MS
 from steadyfleet_pipeline.prometheus.promql import drops_by_value, longest_window, value_span
 from steadyfleet_pipeline.prometheus.steps import Step, no_data, requested_times, steps_of
 from steadyfleet_pipeline.reading.batch import Batch, Note, empty
@@ -22,7 +24,7 @@ from steadyfleet_pipeline.reading.fields import Field
 from steadyfleet_pipeline.reading.records import Record, RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.prometheus_options import PrometheusOptions
+from steadyfleet_pipeline.settings.prometheus_options import OBSERVATION_DELAY_MS, PrometheusOptions
 
 BATCH_ROWS = 50_000
 SPAN_HEADER = "row-span-ms"
@@ -44,12 +46,7 @@ class DemandQuery:
 
     @classmethod
     def from_config(cls, config: Config, url: str, rules: Rules, span: int) -> Self:
-        server, options = Prometheus.from_config(config, url), config.read(PrometheusOptions)
-        if not options.query:
-            raise UsageError(
-                "an http address is read as a Prometheus server, and needs --query."
-                " `steadyfleet init` with that address finds a query. Download a file first."
-            )
+        server, query = Prometheus.from_config(config, url), config.require("query")
         if span < 1000 or span % 1000:
             raise UsageError("with --query, --row-span is the step. Give whole seconds.")
         if [factor for factor, _ in rules.weight] != [1]:
@@ -60,9 +57,9 @@ class DemandQuery:
         weight, time = rules.weight[0][1], rules.time
         if time is None or not (rules.node.in_value and time.in_value and weight.in_value):
             raise UsageError("with --query, give the node, time and weight fields plain names.")
-        per = value_span(options.query, options.query_per)
-        holds = not drops_by_value(options.query)
-        return cls(server, options.query, span, per, rules.node, time.name, weight.name, holds)
+        per = value_span(query, config.read(PrometheusOptions).query_per)
+        holds = not drops_by_value(query)
+        return cls(server, query, span, per, rules.node, time.name, weight.name, holds)
 
     @property
     def meaning(self) -> str:
@@ -108,7 +105,23 @@ def decoded(values: Iterable[bytes], rules: Rules) -> Iterator[Batch]:
 def read_demand(
     config: Config, url: str, rules: Rules, span: int, progress: Progress | None = None
 ) -> Iterator[Batch]:
-    """The sums from --query-start to --query-end in time order, and last the notes on them."""
+    """The rows from --query-start to --query-end in time order, and last the notes on them.
+
+    They are the sums of --query, or else observations.
+    """
+    if "query" in config.given:
+        yield from _read_sums(config, url, rules, span, progress)
+        return
+    require_work_as_weight(config)
+    observer = Observer(config, url)
+    times = requested_times(config.read(PrometheusOptions), STEP_MS, OBSERVATION_DELAY_MS)
+    yield from decoded(map(msgspec.json.encode, observer.history(times, progress)), rules)
+    yield replace(empty(), notes=[Note(text, warning=True) for text in observer.warnings.values()])
+
+
+def _read_sums(
+    config: Config, url: str, rules: Rules, span: int, progress: Progress | None
+) -> Iterator[Batch]:
     query = DemandQuery.from_config(config, url, rules, span)
     times = requested_times(config.read(PrometheusOptions), span)
     incomplete: list[int] = []

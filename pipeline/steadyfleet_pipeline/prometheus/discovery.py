@@ -4,15 +4,15 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from statistics import median
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from steadyfleet.internal import show_duration
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import listed
 from steadyfleet_pipeline.prometheus.client import Prometheus, Refused, Series
-from steadyfleet_pipeline.prometheus.exporters import Exporter, Gateway, Metric, ModelServer
-from steadyfleet_pipeline.prometheus.queries import Scraped
+from steadyfleet_pipeline.prometheus.exporters import Exporter, Metric, ModelServer
 
 PROBE_MS = 600_000
 PROBE = show_duration(PROBE_MS)
@@ -20,8 +20,11 @@ MAX_SAMPLED_PROBES = 12
 """Single series are looked at for this many times at most, since there may be very many."""
 USUAL_COPY_LABEL = "prometheus_replica"
 """The Prometheus Operator's. It is always left out, in case a second server is added later."""
+UNLIKELY_TO_AGREE = 1000
+"""Two idle counters of this much are not equal by chance."""
 
 Kind = TypeVar("Kind", bound=Exporter)
+Kind_co = TypeVar("Kind_co", bound=Exporter, covariant=True)
 
 _REAL_DIFFERENCE = re.compile(
     r"(?!.*(replica|prometheus)).*(instance|pod|node|host|cluster|namespace|region|zone|model|engine"
@@ -31,20 +34,33 @@ _REAL_DIFFERENCE = re.compile(
 _LABEL = re.compile(r"[a-zA-Z_]\w*", re.A)
 
 
+@dataclass(frozen=True, slots=True)
+class Scraped(Generic[Kind_co]):
+    """An exporter that a server has samples of."""
+
+    exporter: Kind_co
+    counter: Metric
+    """A metric that has samples."""
+    interval: float
+    """The seconds between two scrapes."""
+    first: int
+    last: int
+    """Times at which it had been scraped, soon after the first and the last such."""
+    copies: tuple[str, ...]
+    """The labels in which two scrapes of one target differ, as by the servers of an HA pair."""
+    not_prefill: tuple[str, ...] = ()
+    """Matchers that leave out prefill replicas, whose prompts a decode replica counts too."""
+
+
 def probes(times: range) -> range:
     """The ends of the windows that cover these times."""
     return range(times[-1], times[0] - 1, -PROBE_MS)[::-1]
 
 
 def find(server: Prometheus, exporters: Sequence[Kind], times: range) -> list[Scraped[Kind]]:
-    """Those of the exporters that have samples in this time, each in one spelling."""
-    found: dict[str, Scraped[Kind]] = {}
-    for exporter in exporters:
-        counters = [exporter.work[0], *([exporter.failed] if isinstance(exporter, Gateway) else [])]
-        for counter in counters:
-            if exporter.name not in found and (one := _scraped(server, exporter, counter, times)):
-                found[exporter.name] = one
-    return list(found.values())
+    """Those of the exporters that have samples in this time."""
+    each = ((_scraped(server, one, sign, times) for sign in one.signs) for one in exporters)
+    return [found for tries in each if (found := next(filter(None, tries), None))]
 
 
 def _scraped(
@@ -63,13 +79,13 @@ def _scraped(
     growth = server.series(f"increase({counter}[{PROBE}])", sampled)
     copies = tuple(sorted({USUAL_COPY_LABEL, *_copy_labels(totals, growth)}))
     not_prefill = _not_prefill(totals, exporter.label) if isinstance(exporter, ModelServer) else ()
-    return Scraped(exporter, counter, interval, min(samples), copies, not_prefill)
+    return Scraped(exporter, counter, interval, min(samples), max(samples), copies, not_prefill)
 
 
 def _copy_labels(totals: Sequence[Series], growth: Sequence[Series]) -> set[str]:
     """The labels that tell apart series which are scrapes of the same counter.
 
-    Users name these labels freely, so the values decide: copies grow, and stay close together.
+    Users name these labels freely, so the values decide: copies stay close together.
     """
     grown = {frozenset(series.metric.items()): series.numbers for series in growth}
     groups = defaultdict[object, list[tuple[dict[str, str], float, float]]](list)
@@ -77,7 +93,8 @@ def _copy_labels(totals: Sequence[Series], growth: Sequence[Series]) -> set[str]
         labels = frozenset(series.metric.items())
         same = frozenset(pair for pair in labels if _REAL_DIFFERENCE.match(pair[0]))
         for time, total in series.numbers.items():
-            if (increase := grown.get(labels, {}).get(time, 0)) > 0:
+            increase = grown.get(labels, {}).get(time, 0)
+            if increase > 0 or total > UNLIKELY_TO_AGREE:
                 groups[same, time].append((series.metric, total, increase))
     votes = defaultdict[str, int](int)
     for group in groups.values():
@@ -91,22 +108,30 @@ def _copy_labels(totals: Sequence[Series], growth: Sequence[Series]) -> set[str]
 
 
 def _not_prefill(series: Sequence[Series], node_label: str) -> tuple[str, ...]:
-    """A matcher on a label, such as the role or the pod, that marks some replicas as prefill."""
+    """Matchers on the labels, such as the role or the pod, that mark some replicas as prefill."""
+    matchers = []
     for name in sorted(filter(_LABEL.fullmatch, {name for one in series for name in one.metric})):
         prefill, others = set[str | None](), set[str | None]()
         for one in series:
             is_prefill = "prefill" in one.metric.get(name, "").lower()
             (prefill if is_prefill else others).add(one.metric.get(node_label))
-        if prefill and prefill <= others:
-            return (f'{name}!~"(?i).*prefill.*"',)
-    return ()
+        if prefill and (prefill <= others or name.endswith(("role", "engine_type"))):
+            matchers.append(f'{name}!~"(?i).*prefill.*"')
+    return tuple(matchers)
 
 
-def shared_address(server: Prometheus, counter: Metric | str, times: range) -> str | None:
-    """What to tell the user if several processes answer in turn with counters of their own.
+@dataclass(frozen=True, slots=True)
+class SharedAddresses:
+    """Targets at which several processes answer in turn, each with a counter of its own."""
 
-    Such a series falls far more often than a process can restart, or falls but never near to zero.
-    """
+    instances: frozenset[str]
+    advice: str
+
+
+def shared_addresses(
+    server: Prometheus, counter: Metric | str, times: range
+) -> SharedAddresses | None:
+    """Such a series falls more often than a process can restart, or never falls near to zero."""
     window, answers = f"({counter}[{PROBE}])", []
     falls = (
         f"resets{window} >= 3 and resets{window} >= count_over_time{window} / 5"
@@ -119,25 +144,16 @@ def shared_address(server: Prometheus, counter: Metric | str, times: range) -> s
     windows = server.series(f"count(count_over_time{window})", probes(times))[0].values
     if len(when) < min(3, len(windows) / 2):  # One bad quarter of an hour may be restarts.
         return None
-    targets = listed([series.metric.get("instance", "one target") for series in answers])
-    return (
+    instances = frozenset(series.metric.get("instance", "") for series in answers)
+    targets = listed(sorted(name or "one target" for name in instances))
+    return SharedAddresses(
+        instances,
         f"{str(counter).partition('{')[0]} keeps falling and rising again at {targets}, last at"
         f" {iso(max(when))}. Several workers answer there in turn, each with a counter of its own,"
-        " and a rate reads each fall as a restart, which multiplies the demand. Scrape each pod at"
-        " its own address, and give the workers of one pod a shared PROMETHEUS_MULTIPROC_DIR."
-        " Then give the time of that change as --query-start."
+        " and each fall reads as a restart, which multiplies the demand. Scrape each pod at its own"
+        " address, and give the workers of one pod a shared PROMETHEUS_MULTIPROC_DIR. Then give"
+        " the time of that change as --query-start.",
     )
-
-
-def usual_work(server: Prometheus, found: Scraped[Kind], times: range) -> float | None:
-    """The mean work of a request, if any was served."""
-
-    def total(metric: Metric) -> float:
-        answer = server.series(f"sum(increase({found.select(metric)}[{PROBE}]))", probes(times))
-        return sum(value for series in answer for value in series.numbers.values())
-
-    work, requests = sum(map(total, found.exporter.work)), total(found.exporter.finished)
-    return work / requests if work and requests else None
 
 
 def label_values(

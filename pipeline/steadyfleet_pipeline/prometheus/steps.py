@@ -40,15 +40,15 @@ def times_between(start: int, end: int, span: int) -> range:
     return range(start - start % span + span, end + 1, span)
 
 
-def settled_until(options: PrometheusOptions) -> int:
+def settled_until(options: PrometheusOptions, usual_delay: int = DEFAULT_DELAY_MS) -> int:
     """The latest time whose samples have reached the server, or --query-end if that is earlier."""
-    settled = int(time.time() * 1000) - (options.query_delay or DEFAULT_DELAY_MS)
+    settled = int(time.time() * 1000) - (options.query_delay or usual_delay)
     return min(settled, options.query_end or settled)
 
 
-def requested_times(options: PrometheusOptions, span: int) -> range:
+def requested_times(options: PrometheusOptions, span: int, delay: int = DEFAULT_DELAY_MS) -> range:
     """The ends of the spans from --query-start to --query-end."""
-    end = settled_until(options)
+    end = settled_until(options, delay)
     start = end - DEFAULT_HISTORY_MS if options.query_start is None else options.query_start
     if not (times := times_between(start, end, span)):
         raise UsageError(f"no step ends from {iso(start)} to {iso(end)}. Check --query-start.")

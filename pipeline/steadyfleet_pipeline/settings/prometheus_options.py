@@ -1,13 +1,14 @@
 """The options that say what to ask a Prometheus server, and how to log in to it."""
 
 import contextlib
+import json
 import re
 import time
 from datetime import UTC, datetime
 
 from steadyfleet_pipeline.errors import UsageError
+from steadyfleet_pipeline.settings.collect_options import CollectOptions
 from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.fleet_options import FleetOptions
 from steadyfleet_pipeline.settings.input_options import InputOptions
 from steadyfleet_pipeline.settings.options import Group, duration, option
 
@@ -15,6 +16,8 @@ DEFAULT_ROW_SPAN_MS = 60_000
 DEFAULT_HISTORY_MS = 7 * 86_400_000
 DEFAULT_DELAY_MS = 15_000
 """A scrape may take 10 s by default, and its samples are stamped with the time that it began."""
+OBSERVATION_DELAY_MS = 2000
+"""A sample that comes later than this is not lost. It counts in the next observation."""
 
 
 def is_server(source: str) -> bool:
@@ -42,9 +45,24 @@ def _headers(text: str) -> list[tuple[str, ...]]:
     return [header.groups() for header in found if header]
 
 
+def _matcher(text: str) -> str:
+    """As PromQL."""
+    if not (found := re.fullmatch(r'\s*([a-zA-Z_]\w*) *=~? *"?(.*?)"?\s*', text, re.A)):
+        raise ValueError("LABEL=REGEX, such as namespace=prod")
+    return f"{found[1]}=~{json.dumps(found[2], ensure_ascii=False)}"
+
+
 class PrometheusOptions(Group, title="Prometheus"):
     query: str | None = option(
-        "PROMQL", "each node's demand, such as 'sum by (model) (rate(requests_total[1m]))'"
+        "PROMQL",
+        "each node's demand, such as 'sum by (model) (rate(requests_total[1m]))'"
+        " (default: observations from vLLM's or SGLang's metrics)",
+    )
+    replica_labels: tuple[str, ...] = option(
+        "LABEL=REGEX",
+        "observe only the replicas whose metrics have this label, such as namespace=prod",
+        _matcher,
+        repeat=True,
     )
     query_per: int | None = option(
         "TIME",
@@ -52,11 +70,15 @@ class PrometheusOptions(Group, title="Prometheus"):
         duration,
     )
     query_start: int | None = option(
-        "WHEN", "where to begin: a date, or a time ago (default: 7d)", moment
+        "WHEN",
+        "where to begin: a date, or a time ago (default: 7d, but now for live observations)",
+        moment,
     )
     query_end: int | None = option("WHEN", "where to end (default: now)", moment)
     query_delay: int | None = option(
-        "TIME", "how long samples take to reach the server (default: 15s)", duration
+        "TIME",
+        "how long samples take to reach the server (default: 2s, or 15s with --query)",
+        duration,
     )
     prometheus_auth: str | None = option("USER:PASSWORD", "basic authentication", secret=True)
     prometheus_token: str | None = option("TOKEN", "a bearer token", secret=True)
@@ -86,13 +108,18 @@ class FollowOptions(Group, title="the server to follow"):
 
 _SHARED_WITH_RUN = [
     option
-    for option in (*FleetOptions.options, *InputOptions.options)
-    if option.name in ("row-span", "node-field", "time-field", "weight-field")
+    for option in (*InputOptions.options, *CollectOptions.options)
+    if option.name in ("node-field", "time-field", "weight-field", "listen")
 ]
 
 
 class SumsOptions(Group, title="records, as `run` will read them", untyped=_SHARED_WITH_RUN):
-    """For `follow`. Its --row-span is 1m by default."""
+    """For `follow`. With --listen, the gateway's events tell of its failures, not its metrics."""
+
+
+def writes_sums(config: Config) -> bool:
+    """True if `follow` writes the sums of --query, and False if it writes observations."""
+    return "query" in config.given and "listen" not in config.given
 
 
 def row_span_ms(config: Config) -> int:
