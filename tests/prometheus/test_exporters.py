@@ -254,4 +254,7 @@ def test_an_absent_series_holds_for_five_steps_unless_its_targets_are_gone(serve
         in_process(*words, *episode.between(5, last))
     lost = [record for record in read_json(broker, topic) if record["node"] == "lost"]
     assert [record.get("held", False) for record in lost] == [False] * 15 + [True] * 5
-    assert set(re.findall(r"for (\w+)\. The last sums were repeated", caplog.text)) == {"blip", "lost"}
+    assert set(re.findall(r"for (\w+)\. The last sums were repeated", caplog.text)) == {
+        "blip",
+        "lost",
+    }

@@ -194,6 +194,14 @@ def test_slow_requests_are_those_above_each_nodes_targets(episodes, tmp_path):
     assert observed.always("slow", "failed") == expected
 
 
+def test_requests_that_begin_and_never_end_have_failed_where_others_wait(episodes):
+    observed = Observed(episodes, exporters.clients_that_leave)
+    # Two of the 300 may be the two that still run.
+    assert observed.total("failed") == {"queue": 298, "room": 0}
+    work = {"queue": 600 * llm_work(100, 10), "room": 900 * llm_work(100, 10)}
+    assert observed.total("served") == pytest.approx(work, rel=0.005)
+
+
 def test_counters_of_workers_that_answer_in_turn_are_left_out(episodes):
     observed = Observed(episodes, exporters.workers_in_turn)
     assert list(observed.warnings) == ["LiteLLM"] and "gateway:4000" in observed.warnings["LiteLLM"]

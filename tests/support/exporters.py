@@ -236,6 +236,18 @@ def latencies():
             yield from histogram(name, labels, {"0.1": 94, "+Inf": 6})
 
 
+def clients_that_leave():
+    """Of 30 requests a minute that get a first token, 20 finish. No counter has the others."""
+    for model, waiting in (("queue", 4), ("room", 0)):
+        labels = {"model_name": model, "instance": model}
+        for name, a_minute in (("prompt_tokens", 3000), ("generation_tokens", 300)):
+            yield counter(f"vllm:{name}_total", labels, a_minute / 60)
+        yield gauge("vllm:time_to_first_token_seconds_count", labels, lambda minute: 30 * minute)
+        yield gauge("vllm:request_success_total", labels, lambda minute: 20 * minute)
+        yield gauge("vllm:num_requests_waiting", labels, waiting)
+        yield gauge("vllm:num_requests_running", labels, 2)
+
+
 def a_full_model():
     """From minute 10, the one replica of `chat` serves all that it can, and its queue is long."""
     served = lambda minute: 60 * minute + 60 * max(minute - 10, 0)  # noqa: E731
@@ -257,7 +269,7 @@ def awkward_names():
 EPISODES = [
     *(ha_pair, workers_in_turn, two_names, names_that_nothing_joins, prefill_and_decode),
     *(both_servers_with_roles, absences, other_gateways, envoy, awkward_names),
-    *(litellm_alone, comings_and_goings, ranks, latencies, a_full_model),
+    *(litellm_alone, comings_and_goings, ranks, latencies, clients_that_leave, a_full_model),
 ]
 
 

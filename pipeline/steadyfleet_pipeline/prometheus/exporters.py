@@ -32,8 +32,6 @@ class ModelServer:
     """Every ready replica has `waiting`. Some versions have its part that is `for_capacity`."""
     counters: Mapping[str, tuple[Metric, ...]]
     """Of each kind of count, the first metric that a replica has is used."""
-    counts_tokens_at_end: bool
-    """False if tokens are counted while their request runs."""
 
     @property
     def signs(self) -> tuple[Metric, ...]:
@@ -89,12 +87,13 @@ def _vllm(prefix: str) -> ModelServer:
                 metric("prefix_cache_hits_total"),
             ),
             "received": (by_source.where('source="external_kv_transfer"'),),
+            # Tokens are counted from here on, and not at a request's end as in SGLang.
+            "begun": (metric("time_to_first_token_seconds_count"),),
             "finished": (ended.where('finished_reason!~"abort|error"'),),
             "aborted": (ended.where('finished_reason="abort"'),),
             "first_token": (metric("time_to_first_token_seconds_bucket"),),
             "token": tuple(metric(f"{name}_seconds_bucket") for name in token_times),
         },
-        counts_tokens_at_end=False,
     )
 
 
@@ -117,7 +116,6 @@ def _sglang(prefix: str) -> ModelServer:
             "running": Metric(f"{prefix}num_running_reqs", totals),
         },
         counters={kind: (Metric(prefix + name),) for kind, name in counters.items()},
-        counts_tokens_at_end=True,
     )
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from steadyfleet_pipeline.prometheus.exporters import USUAL_TOKENS, ModelServer
+from steadyfleet_pipeline.prometheus.exporters import USUAL_TOKENS
 from steadyfleet_pipeline.prometheus.observed.scrapes import FORGET_MS, STEP_MS, Gauges, ReplicaId
 from steadyfleet_pipeline.reading.observation import ObservationRecord
 
@@ -54,7 +54,8 @@ class Model:
         self._stepped_at = 0
         self.replicas: dict[ReplicaId, Replica] = {}
         self.gains = defaultdict[str, float](float)
-        self._waiting = self._unfinished = self._late = 0.0
+        self._waiting = self._late = self._open = 0.0
+        self._counts_begun = False
         self._prompts = self._outputs = self._requests = 0.0
         """Fading sums."""
 
@@ -63,7 +64,6 @@ class Model:
         self._drop_gone_replicas(time)
         if time <= self.time:  # An earlier run has observed this.
             self.gains.clear()
-            self._unfinished = self._unfinished_in(self.replicas)
         if time < self.time + PERIOD_MS or not may_observe:
             return None
         fresh = {
@@ -98,9 +98,14 @@ class Model:
         gains, self.gains = self.gains, defaultdict(float)
         waiting = sum(map(_waiting, replicas.values()))
         running = sum(each.total("running") or 0 for each in replicas.values())
+        self._counts_begun |= gains["begun"] > 0
+        served, lost = self._served(gains), self._lost(gains, waiting, running)
         # A client that leaves was let down only if requests had to wait. The gateway's timeouts
         # are among those that left.
-        aborted = gains["aborted"] if waiting or self._waiting else 0
+        has_queue = bool(waiting or self._waiting)
+        aborted = max(gains["aborted"], lost) * has_queue
+        if lost and has_queue:  # Their work must not count both as served and as failed.
+            served *= gains["finished"] / (gains["finished"] + lost)
         self.time, self._waiting = time, waiting
         return ObservationRecord(
             version=1,
@@ -109,19 +114,30 @@ class Model:
             ready=sum(each.total("ready") or 0 for each in replicas.values()),
             waiting=waiting,
             running=running,
-            served=round(self._served(gains, self._unfinished_in(replicas)), 3),
+            served=round(served, 3),
             finished=gains["finished"],
             failed=max(gains["failed"], aborted),
             slow=round(self._slow(gains, running), 3),
         )
 
-    def _served(self, gains: defaultdict[str, float], unfinished: float) -> float:
+    def _lost(self, gains: defaultdict[str, float], waiting: float, running: float) -> float:
+        """The requests that had a first token, and have neither finished nor still run.
+
+        Most versions of vLLM count no request whose client has left. A preempted request seems
+        lost too, so its end is taken off the next losses.
+        """
+        unfinished = self._open + gains["begun"] - gains["finished"]
+        self._open = min(max(unfinished, -waiting), running)
+        return max(unfinished - running, 0)
+
+    def _served(self, gains: defaultdict[str, float]) -> float:
         """An output token's work depends on its request's size, so a usual request's is taken."""
         left = 0.5 ** (gains["finished"] / USUAL_REQUESTS)
-        begun, self._unfinished = gains["finished"] + unfinished - self._unfinished, unfinished
         self._prompts = self._prompts * left + gains["prompt"]
         self._outputs = self._outputs * left + gains["output"]
-        self._requests = max(self._requests * left + begun, 0)
+        self._requests = (
+            self._requests * left + gains["begun" if self._counts_begun else "finished"]
+        )
         per_token = 0.0
         if self._outputs:
             tokens = self._prompts + self._outputs
@@ -132,22 +148,12 @@ class Model:
         return self._work(own, 0, min(gains["cached"], own)) + gains["output"] * per_token
 
     def _slow(self, gains: defaultdict[str, float], running: float) -> float:
-        """The histograms do not say which requests missed both targets, so the larger count is."""
+        """The histograms do not say which requests missed both targets, so take the larger."""
         self._late += max(gains["first_token"], 0)
         late = min(self._late, gains["finished"])
         self._late = min(self._late - late, running)  # These count once they have finished.
         share = gains["token"] / gains["all_token"] if gains["all_token"] else 0
         return max(late, min(share, 1) * gains["finished"])
-
-    @staticmethod
-    def _unfinished_in(replicas: dict[ReplicaId, Replica]) -> float:
-        """The running requests whose tokens are already being counted."""
-        return sum(
-            replica.total("running") or 0
-            for key, replica in replicas.items()
-            if isinstance(server := key.reader.exporter, ModelServer)
-            and not server.counts_tokens_at_end
-        )
 
 
 def _waiting(replica: Replica) -> float:
