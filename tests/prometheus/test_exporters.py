@@ -90,7 +90,7 @@ def test_vllms_metrics_alone_need_no_query_and_no_capacity(metrics):
     assert (config["capacity"], capacities(config)) == ("auto", {})
     assert "scraped about every 30 s" in said and "3: chat (" in said
     assert "servers=4" in config["assumed"] and config["prometheus"] == metrics.url
-    assert not config.keys() & {"query", "query-end", "row-span", "weight-field"}
+    assert not config.keys() & {"query", "query-end", "row-span"}
 
 
 def test_a_model_that_is_full_grows(server):

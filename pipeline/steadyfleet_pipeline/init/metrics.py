@@ -63,6 +63,7 @@ def survey_server(
         require_work_as_weight(draft.config())
         draft.set("capacity", "auto", "What a replica serves is learned from its metrics.")
         if not has_callback:
+            draft.set("weight-field", "llm_work", "The unit of the observations' work.")
             draft.set("topic", "observations", "`follow` writes this topic, and `run` reads it.")
         gateways = discovery.find(server, NAMING_GATEWAYS, times)
         _describe(draft, server, [*servers, *gateways])
