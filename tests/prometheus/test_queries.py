@@ -208,3 +208,11 @@ def test_mutual_tls_a_password_and_a_low_limit_on_samples(metrics, tmp_path, mon
         assert "answers 401" in refusal()
         monkeypatch.setenv("STEADYFLEET_PROMETHEUS_AUTH", "me:pässword")
         assert rows(url, *words) == rows(metrics.url, *words[:6])
+
+
+def test_tune_reads_observations_with_no_query(metrics, tmp_path):
+    fixed = ["--demand=decay:5m", "--cost=shortfall", "--wake=auto", "--alpha=1", "--utilization=1"]
+    words = [*metrics.between(80, 130), "--jobs=1", "--out", tmp_path / "t.toml"]
+    in_process("tune", metrics.url, "--servers=6", "--capacity=auto", *fixed, *words)
+    written = tomllib.loads((tmp_path / "t.toml").read_text())
+    assert written["capacity"] == "auto" and not written.keys() & {"query", "row-span"}
