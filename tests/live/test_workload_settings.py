@@ -64,6 +64,8 @@ def test_an_annotation_wins_until_it_is_removed_also_across_restarts_and_new_con
         *(("min", "2", bad) for bad in ("two", "-1", "1.5", "9" * 4000, "1" * 5000)),
         *(("priority", "3", bad) for bad in ("high", "0", "nan", "inf", "1e999999999")),
         *(("idle_after", "1h", bad) for bad in ("30", "soon", "5ms", "99999y")),
+        ("first_token_target", "2s", "fast"),
+        ("token_target", "80ms", "80"),
         ("aliases", "a", "a, code"),
         ("aliases", "a", "x" * 2000),
         ("aliases", "a", ",".join(map(str, range(65)))),
@@ -73,7 +75,7 @@ def test_an_annotation_wins_until_it_is_removed_also_across_restarts_and_new_con
 def test_a_bad_value_is_named_and_keeps_the_earlier_one(key, good, bad):
     pipeline = MemoryPipeline(settings())
     report(pipeline, chat={key: good}, code={})
-    before = tables(pipeline)["chat"]
+    assert list(before := tables(pipeline)["chat"]) == [key]
     refused = report(pipeline, chat={key: bad, "max": "7"}, code={"min": "1"})
     (reason,) = refused.pop("chat")
     assert reason.startswith(f"steadyfleet/{key.replace('_', '-')} is refused: ")

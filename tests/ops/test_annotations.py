@@ -51,10 +51,10 @@ def test_an_owner_changes_a_running_fleet(namespace, broker, workers, start, tmp
     produce(broker, topic, [{"node": "llama", "weight": 99}])
     runs(chat=6, code=1)
 
-    namespace.annotate("code", min="3")
+    namespace.annotate("code", min="3", **{"first-token-target": "2s", "token-target": "80ms"})
     runs(chat=2, code=3)
     moves = [move for move in read_json(broker, f"{group}.moves") if move["to"] == "code"]
-    why = moves[-1].get("explanation", "It follows")
+    why = moves[-1]["explanation"]
     event("code", f" to 3. {why}")
     event("chat", "Normal ScaledDown Scaled from 6 to 2. ")
 
@@ -68,6 +68,7 @@ def test_an_owner_changes_a_running_fleet(namespace, broker, workers, start, tmp
     worker = workers.start("--config", config)
     wait_until(lambda: (worker.summary() or {}).get("placement") == {"chat": 2, "code": 3})
     assert namespace.replicas() == {"chat": 2, "code": 3}
+    assert not [each for each in namespace.events("code") if "target is refused" in each]
 
     namespace.annotate("code", min=None, mni=None)
     runs(chat=6, code=1)

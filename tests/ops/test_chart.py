@@ -134,6 +134,9 @@ def test_bad_values_are_refused_with_their_name(helm, words, config, message):
     [
         'listen = "127.0.0.1:9466"\ngroup = "g"',
         'topic = ["a", "b"]',
+        'prometheus = "http://prometheus:9090"',
+        'listen = "127.0.0.1:9466"\nprometheus = "http://prometheus:9090"\nquery = "x"',
+        'listen = "127.0.0.1:9466"\nprometheus = "http://prometheus:9090"\ntopic = "events"',
         'listen = "127.0.0.1:9466"\nprometheus = "http://prometheus:9090"',
         'prometheus = "http://prometheus:9090"\nquery = "x"',
         'prometheus = "http://prometheus:9090"\nquery = "x"\ntopic = "sums"\nrow_span = "30s"',

@@ -161,8 +161,8 @@ def test_the_services_work_together_as_local_processes(services, tmp_path):
 
         assert "steadyfleet.moves" in topics(local.address(services["kafka"]["ports"][0]["target"]))
         server = local.address(9090)
-        # The compose file has no `apply` and no deadline. test_going_live.py checks those rows.
-        absent = ("Carrying out", "Deadlines")
+        # test_going_live.py and demo/test_dashboard.py check the rows that have no source here.
+        absent = ("Carrying out", "Deadlines", "Are requests served?", "Gateway")
         queries = [each for each in prometheus.panel_queries() if each[0] not in absent]
         prometheus.wait_for_panels(server, queries)
         assert prometheus.api(server, "label/fleet/values") == ["default"]

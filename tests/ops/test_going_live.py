@@ -59,15 +59,18 @@ def scrape(start, folder, *targets):
 def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start, tmp_path):
     program("prometheus")
     worker = f"{HOST}:{free_port()}"
-    demo = start(*COMMAND, "demo", "--http", worker)
+    broker = f"{HOST}:{free_port()}"
+    kafka = start(*COMMAND, "broker", "--port", broker.rpartition(":")[2])
+    wait_until(lambda: "Kafka is ready" in kafka.output(), "Kafka")
+    where = ("--broker", broker, "--topic", create_topic(broker))
+    start(*COMMAND, "demo", "--traffic-only", *where)
+    start(*COMMAND, "run", *where, "--config", str(traffic.CONFIG), "--http", worker)
     # The traffic also names "batch", for which there is no workload.
     before = dict.fromkeys(["code", "search", "translate", "speech", "images", "embed"], 1)
     for name in before:
         namespace.add(name, 1, "statefulset" if name == "search" else "deployment")
     namespace.add("chat", SERVERS - len(before))
     wait_until(lambda: placement(worker), "the demo's first placement")
-    addresses = re.findall(rf"{re.escape(HOST)}:\d+", demo.output())
-    broker = next(address for address in addresses if address != worker)
 
     def ctl(*words):
         steadyfleet("ctl", "--broker", broker, *words)
@@ -104,10 +107,15 @@ def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start,
     ctl("drain", "chat")
     wait_until(lambda: all(p["metadata"]["labels"]["app"] != "chat" for p in namespace.pods()))
     ctl("set", "deadline=2h")
-    prometheus.wait_for_panels(server, prometheus.panel_queries())
+    # demo/test_dashboard.py checks the panels and the alerts on observations and on the gateway.
+    absent = ("Are requests served?", "Gateway")
+    prometheus.wait_for_panels(
+        server, [q for q in prometheus.panel_queries() if q[0] not in absent]
+    )
     exported = set(prometheus.api(server, "label/__name__/values"))
     alerted = re.findall(r"steadyfleet_\w+", (DEPLOY / "prometheus" / "alerts.yml").read_text())
-    assert {name for name in alerted if prometheus.LIVE_ONLY not in name} <= exported
+    elsewhere = re.compile(rf"{prometheus.LIVE_ONLY}|_collect_|_up_|_trouble|node_\w+_requests")
+    assert {name for name in alerted if not elsewhere.search(name)} <= exported
 
     # With a bound this loose the placement stops changing, so the replicas can be seen to reach it.
     ctl("set", "beta=1000000000000", "wake=never")
@@ -121,7 +129,7 @@ def test_replicas_follow_the_demo_within_the_pool_across_kills(namespace, start,
     assert namespace.peak() == (SERVERS, SERVERS)
 
     # With Kafka gone, another process may have the lock, so drift is no longer corrected.
-    demo.stop()
+    kafka.stop()
     wait_until(lambda: "the fleet's lock is in Kafka" in applier.output(), "the lock to be lost")
     namespace.patch(drifted := min(final), {"spec": {"replicas": 0}})
     del final[drifted]

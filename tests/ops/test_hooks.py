@@ -206,6 +206,17 @@ async def test_a_report_that_is_not_counts_is_not_acted_on(scaler, answer):
         await Hook("default", [], scaler.url, 60, scaler.url).observe(NO_GOAL)
 
 
+async def test_an_answer_that_repeats_our_secrets_is_quoted_without_them(scaler):
+    call = UrlCall(f"{scaler.url.name}/scale?key=hush-in-query", "token")
+    scaler.observation = '{"error": "hush-in-query is no key"}'
+    scaler.answers = [web.Response(status=403, text="hush-in-query is no key")]
+    body = b'{"fleet": "f", "node": "us", "servers": 1}'
+    for attempt in (Hook("f", [], call, 60, call).observe(NO_GOAL), call({}, body, 60)):
+        with pytest.raises(CallFailed, match=r"\.\.\. is no key") as failure:
+            await attempt
+        assert "hush" not in str(failure.value)
+
+
 async def test_a_redirect_or_a_closed_port_is_a_failure(scaler):
     scaler.answers = [web.Response(status=302, headers={"Location": "/elsewhere"})]
     with pytest.raises(CallFailed, match="answered 302"):

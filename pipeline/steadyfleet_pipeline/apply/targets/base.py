@@ -113,8 +113,10 @@ def without_credentials(url: str) -> str:
     return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
 
 
-def quoted(answer: bytes | str) -> str:
+def quoted(answer: bytes | str, secrets: Sequence[str] = ()) -> str:
     """The start of another program's answer, on one line and without control characters."""
     text = answer.decode(errors="replace") if isinstance(answer, bytes) else answer
+    for secret in secrets:
+        text = text.replace(secret, "...")
     line = " ".join(text[: 4 * MAX_QUOTED].split())[:MAX_QUOTED]
     return "".join(letter if letter.isprintable() else "?" for letter in line)

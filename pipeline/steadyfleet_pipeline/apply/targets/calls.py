@@ -1,6 +1,7 @@
 """Calling a user's URL or program, with a limit on its time and on its answer."""
 
 import asyncio
+import base64
 import contextlib
 import os
 import re
@@ -8,7 +9,7 @@ import shutil
 import signal
 from collections.abc import Mapping, Sequence
 from typing import Protocol
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from steadyfleet_pipeline.apply.targets.base import CallFailed, CallNotMade, CallUnanswered, quoted
 from steadyfleet_pipeline.apply.targets.output_pipe import OutputPipe
@@ -23,6 +24,8 @@ Placeholders = Mapping[str, str | int]
 class HookCall(Protocol):
     name: str
     """Its name in error messages. It contains no secret."""
+    secrets: Sequence[str]
+    """What its answers may repeat of the request, and no message may show."""
 
     async def __call__(self, values: Placeholders, body: bytes | None, timeout: float) -> bytes:
         """Return the answer, or raise CallFailed."""
@@ -44,6 +47,7 @@ class UrlCall:
             self._headers["Authorization"] = f"Bearer {token}"
         # Paths and queries often carry secrets.
         self.name = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
+        self.secrets: Sequence[str] = _secrets(url, token or "")
 
     async def __call__(self, values: Placeholders, body: bytes | None, timeout: float) -> bytes:
         self._gate.check()
@@ -55,10 +59,21 @@ class UrlCall:
             raise kind(f"{self.name} {error}.") from None
         if 200 <= response.status < 300:
             return response.body
-        message = f"{self.name} answered {response.status}: {quoted(response.body)}"
+        message = f"{self.name} answered {response.status}: {quoted(response.body, self.secrets)}"
         if response.status in (502, 504):  # A proxy has given up on the hook.
             raise CallUnanswered(message)
         raise self._gate.failure(message, requested_wait(response.headers))
+
+
+def _secrets(url: str, token: str) -> list[str]:
+    """The parts of a request that may be secret, longest first. Too short a text is no secret."""
+    parts = urlsplit(url)
+    login = f"{parts.username or ''}:{parts.password or ''}"
+    values = (pair.rpartition("=")[2] for pair in parts.query.split("&"))
+    found = {*login.split(":", 1), *parts.path.split("/"), *values}
+    found |= {*map(unquote, found), base64.b64encode(unquote(login).encode()).decode()}
+    found.add(token)
+    return sorted((text for text in found if len(text) >= 6), key=len, reverse=True)
 
 
 class ProgramCall:
@@ -71,6 +86,7 @@ class ProgramCall:
             )
         self._words = words
         self.name = quoted(words[0])
+        self.secrets: Sequence[str] = ()
 
     async def __call__(self, values: Placeholders, body: bytes | None, timeout: float) -> bytes:
         # One pass, so that a node called "{servers}" stays as it is.

@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from steadyfleet.internal import MAX_SERVERS
 from steadyfleet_pipeline.apply.targets.base import CallFailed, quoted
-from steadyfleet_pipeline.apply.targets.calls import MAX_ANSWER_BYTES
+from steadyfleet_pipeline.apply.targets.calls import MAX_ANSWER_BYTES, HookCall
 
 Count = Annotated[int, Meta(ge=0, le=10**9)]
 
@@ -23,7 +23,7 @@ class _Report(Struct, forbid_unknown_fields=True):
     pool: Annotated[int, Meta(ge=0, le=MAX_SERVERS)] | None = None
 
 
-def read_report(answer: bytes, source: str) -> tuple[int | None, dict[str, NodeCount]]:
+def read_report(answer: bytes, source: HookCall) -> tuple[int | None, dict[str, NodeCount]]:
     """The pool's units, if given, and the nodes. An answer may also be the nodes alone."""
     try:
         if len(answer) > MAX_ANSWER_BYTES:
@@ -38,9 +38,10 @@ def read_report(answer: bytes, source: str) -> tuple[int | None, dict[str, NodeC
             if (count.ready or 0) > count.servers:
                 raise ValueError(f"{node!r} has more ready than servers")
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        problem, said = quoted(str(error), source.secrets), quoted(answer, source.secrets)
         raise CallFailed(
-            f'{source} must answer with each node\'s servers, such as {{"us": 3, "eu": 0}} or'
+            f'{source.name} must answer with each node\'s servers, such as {{"us": 3, "eu": 0}} or'
             ' {"pool": 8, "nodes": {"us": {"servers": 3, "ready": 2}}}'
-            f" ({quoted(str(error))}). It said: {quoted(answer) or 'nothing'}"
+            f" ({problem}). It said: {said or 'nothing'}"
         ) from None
     return report.pool, nodes

@@ -108,7 +108,7 @@ class Hook:
     ) -> tuple[int | None, dict[str, tuple[str, NodeCount]]]:
         """The pool, and each node's name in the answer with its count."""
         answer = await observer({"fleet": self._fleet}, None, OBSERVE_TIMEOUT_S)
-        pool, counts = read_report(answer, observer.name)
+        pool, counts = read_report(answer, observer)
         if self._owns and pool is not None:
             raise SetupProblem(
                 "--observe reports one pool, but there are several fleets."
