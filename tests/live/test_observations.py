@@ -1,9 +1,17 @@
 """Observations go through the journal, so recovery and an audit make the same moves."""
 
+import base64
+import json
+from pathlib import Path
+
+import msgspec
+
 from steadyfleet import Settings
+from steadyfleet_pipeline.driver.observations import ObservationMerger
+from steadyfleet_pipeline.live.storage import journal
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
-from support.observing import ended, observed, opened
+from support.observing import Sources, ended, observed, opened
 from support.placer import NOW, MemoryPipeline
 from support.reading import T0
 
@@ -62,3 +70,20 @@ def test_observations_from_the_past_advance_a_fleet_by_themselves():
     summary = pipeline.summary()
     assert (summary.time, summary.requests) == (T0 + 75_000, 0)
     assert summary.placement["chat"] >= 3
+
+
+def test_a_stored_merger_goes_on_with_a_stored_journal_entry():
+    """Never rewrite the fixture. Its merger has taken these, and its entry has the next three.
+
+    Taken: the ready replicas chat=1, 3 running requests and 1 held, 1 failed request and 1 served,
+    and a record of `code`. Next: a served request, a report at second 11, and a record of `code`.
+    """
+    stored = json.loads((Path(__file__).parent / "fixtures" / "observations-v1.json").read_text())
+    merger, entry = (base64.b64decode(stored[key]) for key in ("merger", "entry"))
+    sources = Sources()
+    sources.fleet_set.mergers["f"] = msgspec.msgpack.decode(merger, type=ObservationMerger)
+    chat = {"ready": 1, "waiting": 1, "running": 3, "served": 200, "finished": 2, "failed": 1}
+    assert sources.feed(journal.decode(entry).requests.batch()) == [
+        ("chat", 10, chat),
+        ("code", 17, {"ready": 2, "served": 50.5, "finished": 1}),
+    ]

@@ -216,6 +216,15 @@ def test_the_servers_say_what_runs_and_the_gateway_what_is_held_and_fails():
     assert not sources.fleet.summary().rejected
 
 
+def test_a_gateway_does_not_stand_in_for_the_metrics_of_a_model_that_it_does_not_know():
+    sources = gateway()
+    sources.read(observed("batch", 2, **FULL))
+    for second in range(3, 200, 2):
+        sources.ready(chat=1, batch=2)
+        sources.read(opened("chat", second))
+    assert [second for node, second, _ in sources.seen if node == "batch"] == [2]
+
+
 def one_replica(rate_at, seconds, shape_at=lambda _: (500, 150), reports_open=True, stream=False):
     """Returns each observation with the true queue. A replica batches up to 16 requests.
 

@@ -33,6 +33,7 @@ from steadyfleet_pipeline.reading.batch import (
     ANSWER_BITS,
     CANCELLED,
     ESTIMATED,
+    HELD,
     SERVED,
     Counts,
     NodeObservation,
@@ -155,15 +156,13 @@ class ObservationMerger(Struct):
         for name in sorted({*self.reported_ready, *self.recorded_ready}):
             ready = self._ready(name) or 0
             if has_gateway and (node := self._node(name)):
-                if time > node.observed_at and not self._current(node):
+                # Where records have stopped, the node's requests may not pass the gateway at all.
+                is_elsewhere = node.records and node.gateway_at == NO_TIME
+                if time > node.observed_at and not (is_elsewhere or self._current(node)):
                     length = min(time - node.observed_at, LONGEST_SILENT_MS)
                     node.observed_at = time
-                    yield (
-                        name,
-                        time,
-                        ready,
-                        node.gateway.take(time, length, ready, reports_open),
-                    )
+                    load = node.gateway.take(time, length, ready, reports_open)
+                    yield name, time, ready, load
             elif name not in self.nodes and rule.model.is_rate:
                 # The fleet goes by its log, and learns only how replicas start.
                 self.ready_alone_at = time
@@ -236,7 +235,7 @@ class ObservationMerger(Struct):
             if answered_by == name:
                 timing = Timing(timing.age, timing.first_token, timing.output)
             server.gateway.finish(timing, max(work, rule.min_weight), time, rule, answered_by)
-        if node is None:
+        if node is None or outcome == HELD:
             return
         failed_at = self.failures.get(id_, time) if id_ else None
         if outcome == SERVED and answered_by == name:
