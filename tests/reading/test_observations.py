@@ -53,6 +53,13 @@ def test_the_flags_for_requests_do_not_apply_to_an_observation(flags):
     assert Sources(flags).read(observed("chat", 3, **FULL)) == [("chat", 3, FULL)]
 
 
+@pytest.mark.parametrize("spelled", [float, str])
+def test_a_number_may_have_a_point_or_be_text(spelled):
+    record = observed("chat", 3, **FULL)
+    record |= {key: spelled(value) for key, value in record.items() if key != "observed"}
+    assert Sources().read(record) == [("chat", 3, FULL)]
+
+
 def test_the_rules_for_names_do():
     flags = {"node_pattern": "acme/(.+)", "ignore_nodes": "test-*"}
     sources = Sources(flags, nodes={"chat": Node(aliases=["chat-8b"])})
@@ -62,7 +69,14 @@ def test_the_rules_for_names_do():
 
 @pytest.mark.parametrize(
     "fault",
-    [{"served": -1}, {"waiting": math.nan}, {"ready": "two"}, {"time": None}, {"observed": ""}],
+    [
+        {"served": -1},
+        {"waiting": math.nan},
+        {"slow": "NaN"},
+        {"ready": "two"},
+        {"time": None},
+        {"observed": ""},
+    ],
 )
 def test_a_bad_record_is_rejected_and_its_neighbours_count(fault):
     result = decode([observed("a", 0, **FULL) | fault, request("b", 1)])

@@ -45,7 +45,7 @@ def init(args: argparse.Namespace) -> None:
         if gateway and not sources:
             traffic = gateway.survey(draft, nodes)
         elif is_server(sources[0]):
-            traffic = survey_server(draft, sources[0], progress)
+            traffic = survey_server(draft, sources[0], progress, has_callback=bool(gateway))
         elif topic_url(sources):
             traffic = survey_topic(draft, sources[0])
         else:

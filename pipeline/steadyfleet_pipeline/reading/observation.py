@@ -19,6 +19,7 @@ from steadyfleet_pipeline.reading.gateway import (
     time_of,
 )
 from steadyfleet_pipeline.reading.rejections import Unusable
+from steadyfleet_pipeline.reading.values.numbers import plain_number
 
 _Amount = Annotated[float, Meta(ge=0, le=MAX_WEIGHT)]
 
@@ -67,12 +68,11 @@ def record_of(document: Mapping[str, Any]) -> OwnRecord | None:
     >>> record_of({"steadyfleet": 1, "observed": "chat", "time": "2026-01-05T08:00:00Z"}).time
     1767600000000
     """
-    if "observed" not in document or document.get("steadyfleet") != VERSION:
+    if "observed" not in document or plain_number(document.get("steadyfleet")) != VERSION:
         return event_of(document)
+    given = {**document, "steadyfleet": VERSION, "time": time_of(document.get("time"))}
     try:
-        return msgspec.convert(
-            {**document, "time": time_of(document.get("time"))}, ObservationRecord
-        )
+        return msgspec.convert(given, ObservationRecord, strict=False)  # A number may be text.
     except (msgspec.ValidationError, UnicodeError) as error:
         # The library's own message may quote the value.
         found = re.search(r"at `\$\.(\w+)`$", str(error))

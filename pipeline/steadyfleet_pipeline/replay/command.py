@@ -83,11 +83,12 @@ class _Replay:
         unused = fleet_set.rejected[name] or fleet_set.ledgers[name].left_out
         return bool(fleet_set.fleets[name].requests or fleet_set.mergers[name].nodes or unused)
 
-    def assumptions(self, name: str) -> list[str]:
-        """What a fleet has assumed for want of observations."""
-        rule = rule_of(self.fleet_set.fleets[name].settings)
-        is_observed = self.fleet_set.mergers[name].nodes
-        return [_ASSUMED_CAPACITY] if rule.has_auto_capacity and not is_observed else []
+    def assumptions(self, record: Mapping[str, Any]) -> list[str]:
+        """What the fleet of this summary has assumed for want of observations."""
+        rule = rule_of(self.fleet_set.fleets[record["fleet"]].settings)
+        sources = {each["capacity_source"] for each in record["observed"].values()}
+        is_assumed = rule.has_auto_capacity and sources <= {"assumed"}
+        return [_ASSUMED_CAPACITY] if is_assumed else []
 
     def finish(self, name: str, weight_field: str) -> tuple[dict[str, Any], str]:
         """A fleet's result, as a JSON object and as text."""
@@ -155,7 +156,7 @@ def _replay(args: argparse.Namespace, config: Config, out: MovesFile) -> None:
         names.remove(default)
     results = [run.finish(name, options.weight_field) for name in names]
     for record, _ in results:
-        _warn(record, run.assumptions(record["fleet"]), several)
+        _warn(record, run.assumptions(record), several)
         if record["left_out"]:
             notes.append(f"Left out as no demand: {left_out_text(record['left_out'])}.")
     if comparison:
