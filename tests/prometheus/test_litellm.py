@@ -89,8 +89,9 @@ def test_each_failure_for_want_of_replicas_counts_and_no_other(tmp_path):
         query = tomllib.loads(out.read_text())["query"]
         bounds = {"start": server.at(5), "end": server.at(25), "step": 60}
         found = prometheus.api(server.address, "query_range", query=query, **bounds)["result"]
-        times = range(1000 * (server.start + 300), 1000 * (server.start + 1500), 5000)
-        records = list(Observer(load(parsed("follow")), server.url).history(times, None))
+        observer = Observer(load(parsed("follow")), server.url)
+        observer.resume(1000 * (server.start + 300), {})
+        records = list(observer.read(1000 * (server.start + 1500)))
     failed = {
         (series["metric"]["requested_model"], (at - server.start) // 60): 60 * float(value)
         for series in found

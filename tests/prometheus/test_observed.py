@@ -207,6 +207,15 @@ def test_counters_of_workers_that_answer_in_turn_are_left_out(episodes):
     assert list(observed.warnings) == ["LiteLLM"] and "gateway:4000" in observed.warnings["LiteLLM"]
 
 
+def test_a_gateways_failures_alone_are_not_taken_for_the_demand(episodes, broker, caplog):
+    first = exporters.first_minute(exporters.litellm_alone)
+    words = [episodes.url, *episodes.between(first + 10, first + 15)]
+    refused = in_process("replay", *words, "--servers=4", "--capacity=auto", status=1)
+    assert "no metrics of vLLM or SGLang" in refused.stderr
+    in_process("follow", *words, "--broker", broker, "--topic", unique())
+    assert caplog.text.count("no served work is observed") == 1
+
+
 def test_follow_writes_what_replay_reads_however_often_it_restarts(episodes, broker, changing):
     first, topic = exporters.first_minute(exporters.comings_and_goings), unique()
     for last in (10, 10, 19.75, 20.25, 35):

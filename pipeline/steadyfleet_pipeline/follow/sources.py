@@ -32,6 +32,10 @@ FORMAT = b"1"
 CATCH_UP_MS = 3_600_000
 """An empty step of a query is asked for again for this long, in case its samples arrive late.
 Observations that are older than this are not written, unless --query-start asks for them."""
+_ONLY_FAILURES = (
+    "no replica of vLLM or SGLang has been scraped yet, so no served work is observed. For other"
+    " servers, `steadyfleet init` finds a query for the gateway's metrics."
+)
 
 log = logging.getLogger(__name__)
 
@@ -147,9 +151,15 @@ class Observations:
             self._observer.restart()
         for time, records in groupby(self._observer.read(end), lambda record: record.time):
             yield cast(int, time), list(map(msgspec.json.encode, records))
-        for exporter in self._observer.warnings.keys() - self._warned:
-            self._warned.add(exporter)
-            log.warning(self._observer.warnings[exporter])
+            if not self._observer.has_seen_replicas:
+                self._warn("replicas", _ONLY_FAILURES)
+        for exporter, text in self._observer.warnings.items():
+            self._warn(exporter, text)
+
+    def _warn(self, subject: str, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            log.warning(text)
 
 
 Source = Sums | Observations

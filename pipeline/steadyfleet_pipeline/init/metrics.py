@@ -195,7 +195,7 @@ def _match_gateway(
     _join_names(draft, asked, served, served)
     aliases = node_aliases(draft.config())
     nodes, answered = ({aliases.get(name, name) for name in each} for each in (served, asked))
-    if elsewhere := sorted(answered - nodes):
+    if elsewhere := sorted(name for name in answered - nodes if not draft.has_node(name)):
         comment = "The gateway got answers for these, but no replica has such a name."
         draft.extend("ignore-nodes", [*map(glob.escape, elsewhere)], comment)
         draft.notes.append(

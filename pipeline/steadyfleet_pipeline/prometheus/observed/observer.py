@@ -48,7 +48,7 @@ class Observer:
             *(ScrapeReader(self.server, each, self.targets, matchers) for each in MODEL_SERVERS),
             *(ScrapeReader(self.server, each, self.targets, ()) for each in gateways),
         ]
-        self._work = work
+        self._work, self.has_seen_replicas = work, False
         self.warnings: dict[str, str] = {}
         """By exporter."""
         self.resume(0, {})
@@ -75,7 +75,7 @@ class Observer:
     def history(self, times: range, progress: Progress | None) -> Iterator[ObservationRecord]:
         self.resume(times[0] - times.step, {})
         yield from self.read(times[-1], progress)
-        if not self._models:
+        if not self.has_seen_replicas:
             raise Failure(
                 f"Prometheus at {self.server.url} has no metrics of vLLM or SGLang from"
                 f" {iso(times[0])} to {iso(times[-1])}. Check --query-start, or give --query."
@@ -116,7 +116,7 @@ class Observer:
     def _end_step(self, time: int, scrapes: Scrapes) -> Iterator[ObservationRecord]:
         for key, gauges in scrapes.gauges.items():
             if model := self._active(key.node, time):
-                model.has_had_replicas = True
+                model.has_had_replicas = self.has_seen_replicas = True
                 model.replicas.setdefault(key, Replica()).take(gauges, time)
         for (node, kind), gain in scrapes.gains.items():
             if model := self._active(node, time):

@@ -31,7 +31,8 @@ LATE_MS = 60_000
 WARM_UP_MS = 180_000
 """So much is read before the first observation, for the replicas and their counters' values."""
 FORGET_MS = 3_600_000
-REDISCOVER_MS = 60_000
+REDISCOVER_MS, LOOK_AGAIN_MS = 60_000, 15_000
+"""How often an exporter's labels are looked at, and how often one with no samples is sought."""
 MOST_FIRST_REQUESTS = 500
 """A target that has counted more when it is first scraped is taken to have run long before."""
 _HISTOGRAMS = ("first_token", "token")
@@ -66,12 +67,12 @@ class ScrapeReader:
         self.shared: discovery.SharedAddresses | None = None
         self._matchers = (*matchers, f'{exporter.label}!=""')
         self._copies, self._not_prefill = frozenset([discovery.USUAL_COPY_LABEL]), frozenset[str]()
-        self._discovered_at = 0
+        self._is_found = False
         self._page = range(0)
         self.restart()
 
     def restart(self) -> None:
-        self._first_step = 0
+        self._first_step = self._discover_at = 0
         self._totals: dict[Labels, Total] = {}
         self._gauge_times: dict[Labels, float] = {}
 
@@ -79,14 +80,14 @@ class ScrapeReader:
         """True if series must be told apart otherwise than so far, so that all must restart."""
         self._first_step, known = self._first_step or page[0], (self._copies, self._not_prefill)
         has_read = bool(self._totals or self._gauge_times)
-        # Until there are samples, every page looks for them.
-        if not self._discovered_at or page[-1] >= self._discovered_at + REDISCOVER_MS:
-            self._discovered_at = 0
-            for found in discovery.find(self._server, [self.exporter], page):
+        if page[-1] >= self._discover_at:
+            scraped = discovery.find(self._server, [self.exporter], page)
+            for found in scraped:
                 self._copies |= set(found.copies)
                 self._not_prefill |= set(found.not_prefill)
                 self.shared = discovery.shared_addresses(self._server, found.counter, page)
-                self._discovered_at = page[-1]
+            self._is_found = bool(scraped)
+            self._discover_at = page[-1] + (REDISCOVER_MS if scraped else LOOK_AGAIN_MS)
         return has_read and known != (self._copies, self._not_prefill)
 
     def read(self, page: range, steps: defaultdict[int, Scrapes]) -> None:
@@ -94,7 +95,7 @@ class ScrapeReader:
         self._page, oldest = page, (page[0] - FORGET_MS) / 1000
         self._totals = {key: total for key, total in self._totals.items() if total.time > oldest}
         self._gauge_times = {key: at for key, at in self._gauge_times.items() if at > oldest}
-        if self._discovered_at:
+        if self._is_found:
             if isinstance(self.exporter, ModelServer):
                 self._read_gauges(self.exporter, steps)
             self._read_counters(steps)
