@@ -267,7 +267,8 @@ class Fleet:
 
     def _configure(self, settings: Settings, reset_demand: bool, pool: int | None) -> list[Move]:
         old, new = self._engine.rule, rule_of(settings)
-        keeps = _demand_key(old) == _demand_key(new)
+        holds_rows = not self._engine.model.slot_ms % (new.row_span_ms or 1)
+        keeps = _demand_key(old) == _demand_key(new) and holds_rows
         if not keeps and not reset_demand:
             what = "demand model, interval or time zone"
             if new.row_span_ms != old.row_span_ms:
@@ -319,7 +320,7 @@ class Fleet:
             fleet._settings = Settings.from_dict(state["settings"], costs)
             rule = rule_of(fleet._settings)
             if version < 2:
-                state = from_version_1(state, rule.slot_ms)
+                state = from_version_1(state, rule.longest_slot_ms)
             if version < 3:
                 state = from_version_2(state, rule)
             fleet._engine = Engine(state["fleet"], rule)
@@ -399,7 +400,7 @@ def _demand_key(rule: Rule) -> tuple[object, ...]:
     if not rule.timed:
         return ()
     zone = str(rule.zone) if rule.model.is_periodic else None
-    return rule.demand, rule.span_ms, rule.interval_ms, zone, rule.slot_ms
+    return rule.demand, rule.span_ms, rule.interval_ms, zone, rule.longest_slot_ms
 
 
 def _duration(value: object) -> int | None:

@@ -70,11 +70,13 @@ __all__ = [
     "Rule",
     "TrialComparison",
     "WaitSeries",
+    "add_node",
     "check_model",
     "check_size",
     "clock_of",
     "default_rivals",
     "duration_ms",
+    "has_node",
     "is_pattern",
     "learned_by",
     "next_change",
@@ -115,6 +117,16 @@ def reported_pool(fleet: Fleet) -> int | None:
 def rule_in_effect(fleet: Fleet) -> Rule:
     """The rule of the fleet's settings, with a reported pool and the clock that expiries need."""
     return fleet._engine.rule
+
+
+def has_node(fleet: Fleet, node: str) -> bool:
+    return node in fleet._engine.nodes.by_name
+
+
+def add_node(fleet: Fleet, node: str) -> None:
+    """Make a node known without a request, if there is room, so that it can be observed."""
+    if fleet._engine.make_room(1):
+        fleet._engine.add([node])
 
 
 def rewind(fleet: Fleet) -> None:

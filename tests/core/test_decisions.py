@@ -204,13 +204,13 @@ def test_a_server_counts_alike_whatever_its_capacity():
 
 
 def test_a_shortage_below_beta_ends_once_it_has_cost_as_much_as_moving():
-    """b is 3 short in each minute. A move is priced at twice β, which takes 14 minutes."""
+    """b is 3 short in each minute. A move is priced at β, which takes 7 minutes."""
     given = {"cost": "overflow", "demand": "window:1m", "placement": {"a": 3, "b": 1}}
     fleet = Fleet(Settings(servers=4, capacity="10/1m", beta=20, **given))
     times = MONDAY + np.arange(720) * 5000
     (move,) = fleet.feed(["b"] * 720, np.full(720, 13 / 12), times)
     assert (move.reason, move.source, move.target) == ("shortage", "a", "b")
-    assert 14 <= (move.time - MONDAY) / MINUTE <= 16
+    assert 7 <= (move.time - MONDAY) / MINUTE <= 9
 
 
 @pytest.mark.parametrize("node", ["chat", "code"])

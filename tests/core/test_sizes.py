@@ -266,3 +266,26 @@ def test_a_large_pool_finds_its_optimum():
 def test_refusals(given, message):
     with pytest.raises(SettingsError, match=message):
         Settings(servers=12, **given)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_optimum_is_found_from_any_placement_and_any_reserve(seed):
+    """Gaps between the sizes call for exchanges that leave more in the reserve than they found."""
+    rng = np.random.default_rng(seed)
+    sizes = pick(rng, [(1, 2, 8), (1, 8), (3, 8), (1, 4, 6)])
+    nodes = {
+        name: {"size": pick(rng, sizes), "capacity": int(rng.integers(1, 9))} for name in NAMES
+    }
+    placement = {name: int(rng.integers(3)) for name in NAMES}
+    used = sum(nodes[name]["size"] * count for name, count in placement.items())
+    case = {
+        "servers": max(used + int(rng.integers(4)), 8),
+        "alpha": 1,
+        "beta": 1e9,
+        "cost": "overflow",
+    }
+    case |= {"capacity": 1, "nodes": nodes, "placement": placement}
+    fleet, oracle = Fleet(build(case)), SizedOracle(**case)
+    fleet.feed(NAMES, rng.integers(14, size=len(NAMES)))
+    oracle.y = fleet.summary().demand
+    assert fleet.summary().optimal_cost == oracle.optimum()

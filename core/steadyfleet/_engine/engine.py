@@ -1,10 +1,12 @@
 """The loop: the order in which requests and time change the demand, and when the pool decides.
 
-`_request` is the whole way of one request. Time changes things in `advance`:
+`_request` is the whole way of one request, and `observe` that of an observation. Time changes
+things in `advance`:
 
 - An **edge** closes a slot of the demand model, which then forecasts anew.
 - A **step** advances the modelled queues.
-- A **timer** ends a stay, a pin or a hold, makes a node quiet, or measures a jump.
+- A **timer** ends a stay, a pin or a hold, makes a node quiet or its source silent, or measures
+  a jump.
 - A request that came with a duration ends.
 
 Each is followed by a decision if it has changed anything, and precedes a request of the same time.
@@ -106,6 +108,7 @@ class Engine(State):
         most = node.most
         work = self.observations.observe(node, new, self.servers(node), now)
         if is_rate:
+            self._refresh_queues()
             if work > 0:
                 self.model.count(node, work, now, now, -1)
             if new.has_traffic():
@@ -203,9 +206,14 @@ class Engine(State):
         if self.model.slot // _FORGET_EVERY > closed // _FORGET_EVERY:
             self.forget_idle_nodes()
         self.observations.update_fleet(self.now)
+        self._refresh_queues()
         self._fire_timers()
-        intervals = (self.model.slot - closed) * self.model.slot_ms / self.rule.interval_ms
+        intervals = (self.model.slot - closed) * self.model.slot_ms / self.interval
         self._decide(intervals if self.model.has_seen_interval() else 0.0)
+
+    def _refresh_queues(self) -> None:
+        if self.queues is not None:
+            self.queues.refresh()
 
     def _fire_timers(self) -> None:
         self._expire_controls(self.now)

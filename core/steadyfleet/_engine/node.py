@@ -85,7 +85,7 @@ class Node:
 
         # Written by the demand model.
         self.forecast = 0.0
-        self.noise = 1.0
+        self.noise = self._learned_noise = 1.0
         """φ of the cost `shortfall`."""
         self.is_under_way = False
         """The node has requests that began and have not ended."""
@@ -94,6 +94,10 @@ class Node:
         self.in_use = self.backlog = 0.0
         """The least that its forecast counts as, and what waiting work adds to the demand."""
         self.has_work = False
+
+        # Written by the allocator.
+        self.last_cost = 0.0
+        """What it cost when the bound was last checked."""
 
         # Written by `Limits`.
         self.low = self.high = 0
@@ -126,6 +130,10 @@ class Node:
             if kind.unit_worth:
                 self.weight *= kind.unit_worth * self.size / per_interval
 
+    def set_move_time(self, move_time: int) -> None:
+        self.move_time = move_time
+        self.set_noise(self._learned_noise)
+
     def full_worth(self) -> float:
         """What a server saves that is kept busy, or 0 if the cost knows no capacity."""
         return self.capacity * self.weight
@@ -148,6 +156,7 @@ class Node:
 
         With a deadline one can be, so only the share of the deadline that a move takes is counted.
         """
+        self._learned_noise = noise
         if self.queue_affects_moves():
             noise = max(noise * self.move_time / self.kind.deadline, 1.0)
         self.noise = noise

@@ -55,6 +55,10 @@ class Queue:
         """The waiting work that is not due before a server sent at the last step is ready."""
         self.missed = 0.0
         self.is_busy = False
+        self.in_step = self.in_time = 0.0
+        """What the servers do in a step, and in the time by which a new one beats the deadline."""
+        self.use_factor = self.risk_factor = 0.0
+        """From work to demand."""
 
     def waiting(self) -> float:
         return math.fsum([batch.left for batch in self.batches])
@@ -107,8 +111,12 @@ class Queues:
         self._span, self._takes_sums = rule.row_span_ms or self._length, rule.row_span_ms > 0
         self.queues = [queue for queue in self.queues if queue.node.index >= 0]
         self._busy = [queue for queue in self._busy if queue.node.index >= 0]
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Call this after capacities or move times have changed."""
         for queue in self._busy:
-            self._publish(queue)
+            self._prepare(queue)
 
     def add(self, node: Node) -> None:
         self.queues.append(Queue(node, 0))
@@ -129,6 +137,7 @@ class Queues:
                 self._open(queue, now)
                 queue.is_busy = True
                 self._busy.append(queue)
+                self._prepare(queue)
                 if self._end == NEVER:
                     self._end = self._start_of_span(now) + self._span
             queue.arriving += on_time
@@ -151,12 +160,8 @@ class Queues:
         ends_span = self._start_of_span(end) == end
         busy, self._busy = self._busy, []
         for queue in busy:
-            node = queue.node
-            backlog, expected, had_work = node.backlog, node.expected(), node.has_work
             self._serve(queue, end, ends_span)
-            self._publish(queue)
-            if node.backlog != backlog or node.expected() != expected or node.has_work != had_work:
-                self._nodes.mark_changed(node)
+            self._prepare(queue)
             waits = waits or bool(queue.batches)
             queue.is_busy = bool(queue.batches) or not ends_span
             if queue.is_busy:
@@ -220,23 +225,34 @@ class Queues:
         queue.unused = 0.0 if ends_span else work
         queue.open(end)
 
+    def _prepare(self, queue: Queue) -> None:
+        """Work out how a queue counts in this step, and mark its node if that changes anything.
+
+        Work at risk comes once, and a server that is sent for it is away from its donor for two
+        moves at least. So it is spread over that time.
+        """
+        node, deadline = queue.node, queue.node.kind.deadline
+        queue.in_step = node.work_per_ms * queue.ready_at_open * self._length
+        queue.in_time = node.work_per_ms * queue.placed_at_open * (deadline - node.move_time)
+        # Demand is per interval, so work that is due sooner than that counts for more.
+        soon = max(min(self._interval, deadline), 1)
+        queue.use_factor = self._interval / soon
+        queue.risk_factor = self._interval / max(soon, 2 * node.move_time)
+        backlog, expected, had_work = node.backlog, node.expected(), node.has_work
+        self._publish(queue)
+        if node.backlog != backlog or node.expected() != expected or node.has_work != had_work:
+            self._nodes.mark_changed(node)
+
     def _publish(self, queue: Queue) -> None:
         """The queue adds to the demand the work that only a server sent now could still save.
 
-        That work comes once, and the server is away from its donor for two moves at least. So it is
-        spread over that time. Work that the node's own servers can finish in time only shows that
-        they are in use. A sum counts from the step that follows it at once.
+        Work that the node's own servers can finish in time only shows that they are in use. A sum
+        counts from the step that follows it at once.
         """
-        node, deadline = queue.node, queue.node.kind.deadline
+        node, work = queue.node, queue.saveable
         has_work = bool(queue.batches) if self._takes_sums else queue.holds_work()
         node.has_work = has_work and node.queue_affects_moves()
-        node.backlog = node.in_use = 0.0
-        if node.has_work:
-            speed, work = node.work_per_ms * queue.ready_at_open, queue.saveable
-            if not self._takes_sums:
-                work += max(queue.arriving - speed * self._length, 0.0)
-            at_risk = work - node.work_per_ms * queue.placed_at_open * (deadline - node.move_time)
-            # Demand is per interval, so work that is due sooner than that counts for more.
-            soon = min(self._interval, deadline)
-            node.in_use = min(work, speed * self._length) * self._interval / soon
-            node.backlog = max(at_risk, 0.0) * self._interval / max(soon, 2 * node.move_time)
+        if not self._takes_sums:
+            work += max(queue.arriving - queue.in_step, 0.0)
+        node.in_use = min(work, queue.in_step) * queue.use_factor if node.has_work else 0.0
+        node.backlog = max(work - queue.in_time, 0.0) * queue.risk_factor if node.has_work else 0.0

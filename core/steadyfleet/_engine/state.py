@@ -35,14 +35,15 @@ class State:
         self.nodes = Nodes(rule)
         self.lags = Lags()
         self.observations = Observations(self.nodes, rule)
-        self.model = new_model(rule, self.nodes)
+        self.model = new_model(rule, self.nodes, rule.slot_ms)
         self.queues = Queues(self.nodes, rule, []) if rule.has_deadline else None
         self.limits = Limits(self.nodes, rule, self.controls)
         self.allocator = Allocator(fleet, self.nodes, self.limits, rule)
 
         # What the loop reads of the rule and the controls, as plain attributes for speed.
         self.is_clocked, self.takes_sums = rule.clocked, rule.row_span_ms > 0
-        self.max_lag, self.is_paused, self.next_expiry = rule.max_lag_ms, False, NEVER
+        self.interval, self.max_lag = rule.interval_ms, rule.max_lag_ms
+        self.is_paused, self.next_expiry = False, NEVER
 
     def servers(self, node: Node) -> int:
         return self.allocator.placement.servers[node.index]
@@ -51,13 +52,13 @@ class State:
         self.configured, self.controls = configured, controls
         self.rule = rule = controls.applied_to(configured)
         self.is_clocked, self.takes_sums = rule.clocked, rule.row_span_ms > 0
-        self.max_lag = rule.max_lag_ms
+        self.interval, self.max_lag = rule.interval_ms, rule.max_lag_ms
         self.nodes.use(rule)
         self.observations.use(rule)
         if keeps_demand:
             self.model.use(rule)
         else:
-            self.model = new_model(rule, self.nodes)
+            self.model = new_model(rule, self.nodes, rule.slot_ms)
         self._renew(self.allocator.placement.servers)
         self.use_controls(controls)
 
@@ -155,6 +156,7 @@ class State:
             "controls": self.controls.save(),
             "placement": self.allocator.save(),
             "limits": self.limits.save(),
+            "slot_ms": self.model.slot_ms,
             "demand": self.model.save(),
             "queues": None if self.queues is None else self.queues.save(),
             "lags": self.lags.save(),
@@ -165,6 +167,7 @@ class State:
     def restore(self, state: dict[str, Any]) -> None:
         """This must be new, and have the snapshot's settings."""
         self.use_controls(Controls.restore(state["controls"]))
+        self.model = new_model(self.rule, self.nodes, state["slot_ms"])
         self.add(state["names"])
         self.now, self.rejected, self.is_settled = state["now"], state["rejected"], state["settled"]
         self.lags.restore(state["lags"])

@@ -218,11 +218,27 @@ class Rule:
         return min(max(self.span_ms // self.interval_ms, 12), 60)
 
     @property
-    def slot_ms(self) -> int:
-        """The time between two forecasts. A slot holds whole rows."""
+    def longest_slot_ms(self) -> int:
+        """A slot holds whole rows."""
         finer = {"decay": min(self.interval_ms, self.span_ms // 4)}
         finer["window"] = self.span_ms // self.window_steps
         return rounded_up(finer.get(self.demand, self.interval_ms), self.row_span_ms)
+
+    @property
+    def slot_ms(self) -> int:
+        """The time between two forecasts of a new fleet. A running one keeps its own.
+
+        `auto` forecasts up to six times in a long interval, if the traffic is dense enough for a
+        part of it to say anything: one server must handle 20 requests of weight 1 in a slot.
+        """
+        longest = self.longest_slot_ms
+        if self.demand != "auto" or longest != self.interval_ms:
+            return longest
+        most = min(6, longest // (2 * units.MINUTE), self.capacity // 20 if self.capacity else 6)
+        unit = self.row_span_ms or units.SECOND
+        return longest // max(
+            (n for n in range(1, most + 1) if not longest % (n * unit)), default=1
+        )
 
     @property
     def delay_ms(self) -> int:

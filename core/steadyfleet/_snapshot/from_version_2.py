@@ -40,6 +40,7 @@ def from_version_2(state: dict[str, Any], rule: Rule) -> dict[str, Any]:
             "since": _time(activity["since"]),
             "stays": [[index[node], until, count] for until, node, count in controls["stays"]],
         },
+        "slot_ms": rule.longest_slot_ms,
         "demand": _demand(demand, len(names), rule),
         "queues": queue and _queues(queue, demand["count"], names, rule),
         "observations": None,
@@ -93,7 +94,7 @@ def _rate(old: dict[str, Any], size: int, rule: Rule) -> dict[str, Any]:
         | {
             "on_time": np.maximum(old["count"] - old["borrowed"], 0),
             "late": old["borrowed"],
-            "expected": old["expected"] / (rule.interval_ms / rule.slot_ms),
+            "expected": old["expected"] / (rule.interval_ms / rule.longest_slot_ms),
             "sums": _lists(list(sums), size),
         },
         "noise": dict(zip(noise_sums, padded(noise["sums"], size), strict=True))

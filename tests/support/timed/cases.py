@@ -67,7 +67,7 @@ def random_options(rng, demand):
     interval = pick(rng, [MINUTE, 10 * MINUTE, HOUR, 3 * HOUR])
     spans = {"window": [1, 5, 20], "decay": [0.5, 2, 6], "seasonal": [4, 8, 8.5]}
     shared = random_node_settings(rng, demand, interval, 0.5)
-    shared["capacity"] = pick(rng, [4, 9.5, 30])
+    shared["capacity"] = pick(rng, [4, 9.5, 45])
     shared["cost"] = pick(rng, ["shortfall"] * 5 + ["overflow", "latency", "coverage"])
     if shared["cost"] in ("shortfall", "overflow") and rng.random() < 0.2:
         shared["utilization"] = 0.7

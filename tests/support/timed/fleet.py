@@ -206,7 +206,7 @@ class TimedOracle:
         """What a node must have forgone before it gets a server for a small shortage."""
         own, planned = self.own[node], self.own[node].capacity * self.own[node].utilization
         worth = planned * self.factor(node) if own.cost in ("shortfall", "overflow") else 0
-        return 2 * max(self.options.threshold(0), worth * own.move_time / self.options.interval)
+        return max(self.options.threshold(0), worth * own.move_time / self.options.interval)
 
     def limits(self):
         """Each node's fewest and most servers, and the nodes that are woken and that are idle."""

@@ -8,12 +8,22 @@ from support.timed.profile import Profile
 from support.timed.rates import Mean, Rate
 
 
+def can_divide(options, slots):
+    length = options.interval / slots
+    is_whole = length % (options.row_span or SECOND) == 0
+    return is_whole and length >= 2 * MINUTE and options.shared["capacity"] / slots >= 20
+
+
 class Seasonal(Rate):
     def __init__(self, options, period=None, memory=None, half_life=4):
         period, length = period or options.span, round_up(options.interval, options.row_span)
+        if options.demand == "auto" and length == options.interval:
+            length //= next(n for n in range(6, 0, -1) if n == 1 or can_divide(options, n))
         super().__init__(options, length, max((memory or 4 * period) // length, 256), 256)
         self.profile = Profile(period, length, options.timezone)
-        self.short, self.profile_error = Mean(half_life), Mean(half_life)
+        self.short, self.profile_error = (
+            Mean(half_life, max(self.per_interval, 1)) for _ in range(2)
+        )
         self.means = [self.short]
         self.step = {}
         """The weight of the open slot in each node's forecast."""
@@ -59,7 +69,8 @@ class Seasonal(Rate):
 class Auto(Seasonal):
     def __init__(self, options):
         super().__init__(options, period=DAY, memory=15 * DAY, half_life=1)
-        self.means = [Mean(0), self.short, Mean(4), Mean(16), Mean(64), Mean(256)]
+        self.means = [Mean(life, max(self.per_interval, 1)) for life in (0, 4, 16, 64, 256)]
+        self.means.insert(1, self.short)
         self.weekly = Profile(WEEK, self.length, options.timezone)
         self.errors = defaultdict(lambda: [0.0] * 9)
         self.pending = []

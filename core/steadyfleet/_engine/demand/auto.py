@@ -44,8 +44,8 @@ class Auto(WithProfile):
     forecast anew only every ten minutes.
     """
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes, _HALF_LIVES, [DAY, WEEK], memory=15 * DAY)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms, _HALF_LIVES, [DAY, WEEK], memory=15 * DAY)
         self._lead = rule.move_time_ms
         self._blend = Blend()
         self._jumps: list[Jump] = []

@@ -37,8 +37,8 @@ class InFlight(Slotted):
     then has more under way than began within `expire_after` has lost ends, and the excess expires.
     """
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms)
         self.memory_ms = (_IDLE_INTERVALS + 1) * self.slot_ms
         self._expire_after = rule.expire_after_ms
         self._ends = Timeline()
@@ -62,6 +62,7 @@ class InFlight(Slotted):
         self._ends.replace(times[kept], renumbered[nodes[kept]], weights[kept])
 
     def use(self, rule: Rule) -> None:
+        super().use(rule)
         self._expire_after = rule.expire_after_ms
 
     def is_too_late(self, time: int, now: int, duration: int) -> bool:

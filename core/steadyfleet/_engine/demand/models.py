@@ -18,10 +18,11 @@ _MODELS: dict[str, type[Permanent]] = {
 }
 
 
-def new_model(rule: Rule, nodes: Nodes) -> Permanent:
+def new_model(rule: Rule, nodes: Nodes, slot_ms: int) -> Permanent:
     """A model that knows these nodes, and has seen no request."""
-    model = _MODELS[rule.demand](rule, nodes)
+    model = _MODELS[rule.demand](rule, nodes, slot_ms)
     for node in nodes.all:
-        node.forecast, node.noise, node.is_under_way = 0.0, 1.0, False
+        node.forecast, node.is_under_way = 0.0, False
+        node.set_noise(1.0)
         model.add(node)
     return model

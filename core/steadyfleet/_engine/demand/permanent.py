@@ -15,7 +15,7 @@ class Permanent:
     that node, it marks the node as changed.
     """
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
         self.nodes = nodes
         self.slot_ms = 0
         """The time between two edges, or 0 for a model with no clock."""

@@ -67,8 +67,8 @@ class Rate(Slotted):
     A subclass keeps the history: it has `learn`, `forecast` and `add_late`.
     """
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms)
         self.scale = self.interval / self.slot_ms
         """Slots in an interval."""
         self.late_slots = 0
@@ -78,7 +78,7 @@ class Rate(Slotted):
         self.new_step = self.scale
         """The step of a node that appears during the slot."""
         self.traffic: list[Traffic] = []
-        self._pool = rule.servers
+        self._pool, self._slot_length = rule.servers, float(slot_ms)
         self._fleet_noise = Noise()
         self._noise_fade = noise_fade(self.scale)
 
@@ -100,7 +100,7 @@ class Rate(Slotted):
         return self.slot - self.slot_of(time) > self.late_slots
 
     def is_absurd(self, node: Node, weight: float) -> bool:
-        return weight > node.work_per_ms * self.slot_ms and weight > self._most(
+        return weight > node.work_per_ms * self._slot_length and weight > self._most(
             self.traffic[node.index]
         )
 

@@ -10,8 +10,8 @@ from steadyfleet._settings.rule import Rule
 
 
 class Decay(Rate):
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms)
         half_life = rule.span_ms / self.slot_ms
         self.memory_ms = (int(30 * half_life) + 1) * self.slot_ms
         self.late_slots, self.sums_kept = int(10 * half_life), 1
@@ -45,8 +45,8 @@ class Decay(Rate):
 class Window(Rate):
     """A node's `sums` are the closed slots of the window. Slot s is at s modulo their number."""
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms)
         self.sums_kept = max(1, min(rule.window_steps, round(rule.span_ms / self.slot_ms)))
         self.memory_ms = (self.sums_kept + 1) * self.slot_ms
         self.late_slots = self.sums_kept - 1

@@ -18,9 +18,15 @@ class WithProfile(Rate):
     """Recent means, and profiles. The last mean is of the surprise: traffic less `profiles[0]`."""
 
     def __init__(
-        self, rule: Rule, nodes: Nodes, half_lives: list[float], periods: list[int], memory: int
+        self,
+        rule: Rule,
+        nodes: Nodes,
+        slot_ms: int,
+        half_lives: list[float],
+        periods: list[int],
+        memory: int,
     ) -> None:
-        super().__init__(rule, nodes)
+        super().__init__(rule, nodes, slot_ms)
         self.memory_ms = (max(memory // self.slot_ms, _LATE_SLOTS) + 1) * self.slot_ms
         self.late_slots, self.sums_kept = _LATE_SLOTS, len(half_lives) + 1
         self.short = 0 if half_lives[0] else 1
@@ -84,8 +90,8 @@ class WithProfile(Rate):
 
 
 class Seasonal(WithProfile):
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes, [4.0], [rule.span_ms], memory=4 * rule.span_ms)
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms, [4.0], [rule.span_ms], memory=4 * rule.span_ms)
 
     def forecast(self, edge: Edge, due: list[Traffic]) -> None:
         step = self.means.steps[0]

@@ -14,17 +14,19 @@ _SHARE_OF_SILENCE: Final = 8
 class Slotted(Permanent):
     """Demand with a clock. Slots are counted from the Unix epoch, and hold whole rows."""
 
-    def __init__(self, rule: Rule, nodes: Nodes) -> None:
-        super().__init__(rule, nodes)
-        self.slot_ms = rule.slot_ms
+    def __init__(self, rule: Rule, nodes: Nodes, slot_ms: int) -> None:
+        super().__init__(rule, nodes, slot_ms)
+        self.slot_ms = slot_ms
         self.interval, self.row_span, self.delay = rule.interval_ms, rule.row_span_ms, rule.delay_ms
         self.started_at = NO_CLOCK
         """The time from which the traffic is known."""
         self._silent = 0
         """Slots begun since the last request."""
+        self._edge_at = NEVER
 
     def use(self, rule: Rule) -> None:
         self.row_span, self.delay = rule.row_span_ms, rule.delay_ms
+        self._schedule_edge()
 
     def slot_of(self, time: int) -> int:
         return (time - self.delay) // self.slot_ms
@@ -38,29 +40,21 @@ class Slotted(Permanent):
             if self.row_span:
                 end = (self.slot + 1) * self.slot_ms
                 self.started_at = end - rounded_up(end + self.delay - now, self.row_span)
-        if not self._silent:
+        elif not self._silent:
             return False
         # After a silence has spaced the edges out, the edge of this slot may be missing.
         self._silent = min(self.slot - self.slot_of(now), 0)
+        self._schedule_edge()
         return self._silent < 0
 
     def next_edge(self) -> int:
-        """Edges thin out in a silence, to an eighth of its length.
-
-        They are at most an hour apart for a week, so that a rush is still met. Then the distance
-        doubles each time, so that years take only a few dozen more.
-        """
-        if self.started_at == NO_CLOCK:
-            return NEVER
-        stride = self._silent
-        if self._silent * self.slot_ms <= WEEK:
-            stride = max(1, min(self._silent // _SHARE_OF_SILENCE, HOUR // self.slot_ms))
-        return (self.slot // stride + 1) * stride * self.slot_ms + self.delay
+        return self._edge_at
 
     def make_edge(self, now: int) -> None:
         slot = self.slot_of(now)
         self._silent += slot - self.slot
         self.slot = slot
+        self._schedule_edge()
 
     def has_seen_interval(self) -> bool:
         has_started = self.started_at != NO_CLOCK
@@ -71,3 +65,16 @@ class Slotted(Permanent):
 
     def restore(self, state: dict[str, Any]) -> None:
         self.started_at, self.slot, self._silent = state["slots"]
+        self._schedule_edge()
+
+    def _schedule_edge(self) -> None:
+        """Edges thin out in a silence, to an eighth of its length.
+
+        They are at most an hour apart for a week, so that a rush is still met. Then the distance
+        doubles each time, so that years take only a few dozen more.
+        """
+        stride = self._silent
+        if self._silent * self.slot_ms <= WEEK:
+            stride = max(1, min(self._silent // _SHARE_OF_SILENCE, HOUR // self.slot_ms))
+        if self.started_at != NO_CLOCK:
+            self._edge_at = (self.slot // stride + 1) * stride * self.slot_ms + self.delay

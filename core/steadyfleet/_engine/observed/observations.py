@@ -163,7 +163,7 @@ class Observations:
         if seen is not None:
             if kind.learns_move_time:
                 assumed = kind.move_time or self._peers.start_time or _USUAL_START_TIME
-                node.move_time = round(seen.starts.start_time.value(assumed) / SECOND) * SECOND
+                node.set_move_time(round(seen.starts.start_time.value(assumed) / SECOND) * SECOND)
             usual, interval = (
                 seen.flow.usual.value(self._peers.usual_work.value(1.0)),
                 kind.interval,

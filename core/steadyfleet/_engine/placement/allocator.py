@@ -1,5 +1,6 @@
 """One decision: which servers move, given the demand and the limits."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -65,17 +66,22 @@ class Allocator:
 
     def may_move(self, node: Node, before: float, now: int) -> bool:
         """False if no decision is needed after a request at a node whose demand was `before`."""
-        if node.demand() == before and self.placement.servers[node.index]:
+        servers, demand = self.placement.servers[node.index], node.demand()
+        if demand == before and servers:
             return False
         self._nodes.mark_changed(node)
-        return self._bound.may_break(node, before) or self._waking.may_be_due(node, now)
+        if demand < before:
+            return True
+        cost = node.cost(servers)
+        gain = cost - node.cost(servers + 1) if servers < node.high else -math.inf
+        return self._bound.may_break(node, cost, gain) or self._waking.may_be_due(node, gain, now)
 
     def refresh(self, now: int) -> None:
         """Bring the limits, S and the rankings up to date."""
         self._now = now
         self._limits.apply(self.placement.servers)
         for node in self._nodes.take_changed():
-            self.placement.refresh(node)
+            node.last_cost = self.placement.refresh(node)
             self.optimum.refresh(node)
             self._waking.refresh(node, now)
             if not node.low <= self.placement.servers[node.index] <= node.high:
@@ -247,6 +253,7 @@ class Allocator:
         for node, step in ((source, GIVE), (target, TAKE)):
             if node is not None:
                 placement.shift(node, step)
+                node.last_cost = node.cost(placement.servers[node.index])
                 self._waking.refresh(node, self._now)
         self.counts[reason] = self.counts.get(reason, 0) + 1
         reserve = max(placement.reserve, 0)

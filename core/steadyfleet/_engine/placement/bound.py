@@ -29,21 +29,19 @@ class Bound:
             return self._margin() < 0
         return self._is_broken_exactly()
 
-    def may_break(self, node: Node, before: float) -> bool:
-        """False if the bound surely still holds, now that a node's demand is no longer `before`.
+    def may_break(self, node: Node, cost: float, gain: float) -> bool:
+        """False if the bound surely still holds, now that a node's demand has grown.
+
+        The node now costs `cost`, and would gain `gain` from one more server.
 
         This is the one shortcut past the solver. More demand never lowers S*, by (5). It even
         raises S* as much as S, at a node that has what the optimum gives it and wants no more.
         """
-        if node.demand() < before:
-            return True
-        servers = self._placement.servers[node.index]
-        rise, cost = self._placement.refresh_cost(node), self._placement.cost_of(node)
+        best = self._optimum.placement.servers[node.index]
         self._slack -= self._error * (cost + node.doubt())
-        if servers != self._optimum.placement.servers[node.index] or (
-            servers < node.high and cost - node.cost(servers + 1) > self._optimum.prices[node.group]
-        ):
-            self._slack -= rise
+        if self._placement.servers[node.index] != best or gain > self._optimum.prices[node.group]:
+            self._slack -= cost - node.last_cost
+        node.last_cost = cost
         return self._slack <= 0
 
     def forget_slack(self) -> None:

@@ -28,24 +28,16 @@ class Placement:
         """In units."""
         self._costs, self._doubts = Tree(adds=True), Tree(adds=True)
         self._takers = [Ranking(group) for group in nodes.by_size]
-        self._givers = [Ranking(group) for group in nodes.by_size]
+        self._givers = [Ranking(group, newest_first=True) for group in nodes.by_size]
 
-    def refresh(self, node: Node) -> None:
-        """Call this after a node's cost or limits have changed."""
+    def refresh(self, node: Node) -> float:
+        """Call this after a node's cost or limits have changed. Returns its cost."""
         cost = node.cost(self.servers[node.index])
         self._costs.set(node.index, cost)
         self._doubts.set(node.index, node.doubt())
         self._takers[node.group].set(node.position, self._saving_of(node, TAKE, cost))
         self._givers[node.group].set(node.position, self._saving_of(node, GIVE, cost))
-
-    def refresh_cost(self, node: Node) -> float:
-        """Bring only the node's part of S up to date. Returns by how much that has risen."""
-        before = self._costs.get(node.index)
-        self._costs.set(node.index, cost := node.cost(self.servers[node.index]))
-        return cost - before
-
-    def cost_of(self, node: Node) -> float:
-        return self._costs.get(node.index)
+        return cost
 
     def shift(self, node: Node, by: int) -> None:
         """Change a node's servers. The reserve makes up the difference."""

@@ -6,14 +6,10 @@ once the sum would have paid for the move. The move lowers S, so the bound still
 """
 
 import math
-from typing import Final
 
 from steadyfleet._engine.node import Node
 from steadyfleet._engine.placement.knapsack import Knapsack, donors
 from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
-
-_MOVES_PAID: Final = 2
-"""The server may well have to move back."""
 
 
 class Shortages:
@@ -42,7 +38,7 @@ class Shortages:
         self, placement: Placement, optimum: Placement, node: Node, beta: float
     ) -> list[Node] | None:
         """A move costs what the server would do while it starts, and at least β."""
-        price = _MOVES_PAID * max(beta, node.full_worth() * node.move_time / node.kind.interval)
+        price = max(beta, node.full_worth() * node.move_time / node.kind.interval)
         if self.forgone[node.name] < price or _net_saving(placement, optimum, node) <= 0:
             return None
         del self.forgone[node.name]

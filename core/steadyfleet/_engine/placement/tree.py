@@ -67,12 +67,14 @@ class Tree:
 class Ranking(Tree):
     """The nodes of one size, by a number. Those whose number is −∞ are left out."""
 
-    def __init__(self, nodes: list[Node]) -> None:
+    def __init__(self, nodes: list[Node], newest_first: bool = False) -> None:
         super().__init__(adds=False)
         self._nodes = nodes
+        self._side: i64 = 1 if newest_first else 0
+        """Of two equal numbers, that on this side of a cell comes first."""
 
     def best(self, accept: Accept | None = None) -> Node | None:
-        """The accepted node with the largest number. Of equal ones, the one that appeared first."""
+        """The accepted node with the largest number."""
         self.root()
         cell = self._best_below(1, 0, accept)
         return self._nodes[cell - self._width] if cell else None
@@ -89,7 +91,9 @@ class Ranking(Tree):
             return best
         if cell >= self._width:
             return cell if accept is None or accept(self._nodes[cell - self._width]) else best
-        first = 2 * cell + 1 if self._cells[2 * cell + 1] > self._cells[2 * cell] else 2 * cell
+        first = 2 * cell + self._side
+        if self._cells[first ^ 1] > self._cells[first]:
+            first ^= 1
         return self._best_below(first ^ 1, self._best_below(first, best, accept), accept)
 
     def _collect(self, cell: i64, least: float, found: list[Node]) -> None:

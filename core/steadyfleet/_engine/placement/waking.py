@@ -30,12 +30,14 @@ class Waking:
         """By size: the donors lose at least this. By (7), requests can only raise it."""
 
     def refresh(self, node: Node, now: int) -> None:
-        """Call this after a node's servers, cost, limits or requests have changed."""
-        self._bids[node.group].set(node.position, self._bid(node, now))
+        """Call this after the placement has refreshed a node."""
+        self._bids[node.group].set(
+            node.position, self._bid(node, self._placement.saving(node, TAKE), now)
+        )
 
-    def may_be_due(self, node: Node, now: int) -> bool:
+    def may_be_due(self, node: Node, gain: float, now: int) -> bool:
         """False if this node, which has just had a request, is surely not to be woken."""
-        return self._bid(node, now) > self._prices[node.group] * (1 - 1e-9)
+        return self._bid(node, gain, now) > self._prices[node.group] * (1 - 1e-9)
 
     def can_give(self, node: Node) -> bool:
         """A node with work in its queue does not give up its last server to a wake."""
@@ -54,13 +56,13 @@ class Waking:
             return None
         return [] if source is None else [source], target
 
-    def _bid(self, node: Node, now: int) -> float:
-        if not node.kind.wakes or node.high == 0 or self._placement.servers[node.index]:
+    def _bid(self, node: Node, gain: float, now: int) -> float:
+        if not node.kind.wakes or self._placement.servers[node.index]:
             return -math.inf
         has_queue = node.queue_affects_moves()
         if not (node.has_work if has_queue else node.is_recent(now)):
             return -math.inf
-        return (node.cost(0) - node.cost(1)) / (_RATIO_WITH_QUEUE if has_queue else _RATIO)
+        return gain / (_RATIO_WITH_QUEUE if has_queue else _RATIO)
 
     def _due(self, now: int) -> list[Node]:
         placement = self._placement
