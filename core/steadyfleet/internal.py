@@ -88,6 +88,7 @@ __all__ = [
     "rewind",
     "rule_in_effect",
     "rule_of",
+    "set_dry_run",
     "settings_to_try",
     "show_duration",
     "show_number",
@@ -127,6 +128,11 @@ def add_node(fleet: Fleet, node: str) -> None:
     """Make a node known without a request, if there is room, so that it can be observed."""
     if fleet._engine.make_room(1):
         fleet._engine.add([node])
+
+
+def set_dry_run(fleet: Fleet, is_dry_run: bool) -> None:
+    """Say whether the ready replicas come from an `apply` that starts and stops none."""
+    fleet._engine.observations.set_dry_run(is_dry_run)
 
 
 def rewind(fleet: Fleet) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
+from steadyfleet.internal import set_dry_run
 from support.cases import HOUR, MINUTE, MONDAY, SECOND, pick
 from support.plant import STEP, WORK, Model, Plant
 
@@ -99,6 +100,28 @@ def test_no_quiet_night_failing_backend_hang_or_warm_up_lowers_the_capacity():
     assert plant.capacity("chat") >= 9.5
 
 
+def test_requests_that_time_out_while_they_run_do_not_collapse_the_capacity():
+    plant = Plant({"chat": Model(25)}, {"chat": 2})
+    plant.run(300)
+    for finished in (30, 0, 0, 5, 0, 0, 10, 0):
+        plant.now += STEP
+        counts = {"served": finished * WORK, "finished": finished, "failed": 900 - finished}
+        plant.fleet.observe("chat", plant.time, ready=2, waiting=300, running=40, **counts)
+    assert plant.capacity("chat") > 8
+
+
+def test_replicas_that_are_ready_and_no_longer_needed_go_to_a_model_that_fails():
+    models = {"chat": Model(8, start=10), "code": Model(8, start=10)}
+    plant = Plant(models, {"chat": 1, "code": 3})
+    plant.run(60)
+    models["chat"].rate = 24
+    plant.run(75)
+    assert plant.servers("chat") == 3
+    models["chat"].rate, models["code"].rate = 8, 24
+    plant.run(75)
+    assert plant.servers("code") == 3
+
+
 def test_the_start_time_is_learned():
     plant = two_models()
     plant.models["chat"].start, plant.models["chat"].rate = 200, 45
@@ -180,6 +203,15 @@ def test_replicas_that_do_not_follow_the_placement_are_not_taken_to_be_stuck():
     assert plant.servers("chat") >= 5 and not plant.observed("chat").is_stuck
 
 
+def test_a_dry_run_in_a_pool_with_room_holds_no_model():
+    plant = Plant({"chat": Model(50)}, {"chat": 2}, servers=8, follows=False)
+    set_dry_run(plant.fleet, True)
+    plant.run(1800)
+    set_dry_run(plant.fleet, False)
+    plant.run(90)
+    assert plant.servers("chat") == 8 and not plant.observed("chat").is_stuck
+
+
 @pytest.mark.parametrize("logs", [False, True])
 def test_a_silent_source_is_not_zero_demand(logs):
     plant = two_models(logs=logs)
@@ -250,7 +282,7 @@ def test_with_no_observations_an_auto_capacity_shares_the_pool_by_demand():
     assert fleet.placement == {"a": 6, "b": 2}
 
 
-def cost(servers, size, largest, demand, real, is_working):
+def cost(servers, size, largest, demand, real, offered):
     """The cost of docs/observations.md for `overflow`, in hundredths of a unit of the pool."""
 
     def short(load):
@@ -259,11 +291,13 @@ def cost(servers, size, largest, demand, real, is_working):
         return max(needed - servers + last, 0) if servers <= needed else 0
 
     queued = real.waiting * WORK / 5 if real.waiting > real.ready else 0
-    whole, plain = (short(y / 60 / real.capacity) for y in (demand, demand - queued))
+    whole, plain, real_load = (
+        short(y / 60 / real.capacity) for y in (demand, demand - queued, offered)
+    )
     if not servers:
-        return 100 * (size * whole + largest * is_working)
-    share = min(1, max(30 / real.start_time, 0.25)) / size
-    return 100 * size * (share * whole + (1 - share) * plain)
+        return 100 * (size * whole + largest)
+    share = min(1, max(30 / real.start_time, 0.25)) / size if queued else 0
+    return 100 * size * (share * whole + (1 - share) * (plain + min(plain, real_load)) / 2)
 
 
 def random_plant(rng, **settings):
@@ -289,9 +323,10 @@ def test_the_bound_holds_after_every_request_and_observation(seed):
 
     def check():
         summary, largest = plant.fleet.summary(), max(sizes.values())
+        offered = {name: node.offered for name, node in plant.fleet._engine.nodes.by_name.items()}
         rows = {
             name: [
-                cost(x, size, largest, summary.demand[name], summary.observed[name], True)
+                cost(x, size, largest, summary.demand[name], summary.observed[name], offered[name])
                 for x in range(9)
             ]
             for name, size in sizes.items()

@@ -1,5 +1,6 @@
 """Snapshots: those of every released version open whole, and damaged ones are refused."""
 
+import math
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -87,8 +88,11 @@ def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
     options, stored, later = version_2_case(name)
     fleet = Fleet.restore((FIXTURES / f"snapshot-2-{name}.bin").read_bytes())
     oracle = TimedOracle(options)
+    oracle.move_price = lambda node: math.inf  # Release 2 let a small shortage last.
     for request in stored:
         oracle.request(*request)
+    oracle.forgone = {}
+    del oracle.move_price
     assert (fleet.settings, fleet.requests) == (settings_for(options), len(stored))
     assert fleet.placement == {node: x for node, x in oracle.x.items() if x}
     assert bool(fleet.summary().waiting) == (name == "queue")

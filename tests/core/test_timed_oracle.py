@@ -115,7 +115,7 @@ def rush_case(seed, interval, days):
         demand="auto",
         interval=interval,
         timezone="America/New_York",
-        shared={"capacity": 90, "move_time": [interval, interval // 2][seed % 2]},
+        shared={"capacity": 39, "move_time": [interval, interval // 2][seed % 2]},
         nodes={"code": {"move_time": 2 * interval}},
     )
     return options, daily_requests(rng, options, days)

@@ -113,6 +113,10 @@ class Engine(State):
                 self.model.count(node, work, now, now, -1)
             if new.has_traffic():
                 self.limits.note_request(node, now, now)
+            if node.kind.stay < 0 and new.ready >= self.servers(node):
+                self.limits.trim_stays(
+                    node, 0, now
+                )  # Such a stay lasts until the replica is ready.
             if node.most != most:
                 self.limits.renew(node, now)
             self._decide()

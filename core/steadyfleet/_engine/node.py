@@ -80,6 +80,8 @@ class Node:
         self.waiting = 0
         self.floor = self.queued = 0.0
         """The least that its forecast counts as, and what its real queue adds to the demand."""
+        self.offered = math.inf
+        """The work that it is really being sent now, per interval."""
         self.most = MAX_SERVERS
         """Fewer while a replica is stuck."""
 
@@ -118,6 +120,7 @@ class Node:
         self.work_per_ms, self.move_time = kind.work_per_ms, kind.move_time
         self.is_observed = self.is_working = self.is_failing = False
         self.waiting, self.floor, self.queued, self.most = 0, 0.0, 0.0, MAX_SERVERS
+        self.offered = math.inf
 
     def set_capacity(self, work_per_ms: float) -> None:
         """0 means that nothing is known. One server is then taken to be enough."""
@@ -165,16 +168,20 @@ class Node:
         """σ with this many servers.
 
         Beyond a first server, waiting work counts only in part. So it takes servers that others
-        can spare, and does not give them a queue in turn, which would take the servers back.
+        can spare, and does not give them a queue in turn, which would take the servers back. Demand
+        that is forecast beyond what is really offered counts half, so that a real need comes first.
         """
         expected, waiting = self.expected(), self.backlog + self.queued
-        cost = self.cost_under(servers, expected + waiting)
         if servers == 0:
+            cost = self.cost_under(0, expected + waiting)
             return cost + self.kind.last_server_worth if self.is_working else cost
+        cost = self.cost_under(servers, expected)
+        if self.offered < expected:
+            cost = (cost + self.cost_under(servers, self.offered)) / 2
         if waiting:
             share = max(_QUICK_MOVE / max(self.move_time, _QUICK_MOVE), _LEAST_SHARE)
             share /= self.kind.relative_size
-            return cost * share + self.cost_under(servers, expected) * (1 - share)
+            cost = cost * (1 - share) + self.cost_under(servers, expected + waiting) * share
         return cost
 
     def cost_under(self, servers: int, demand: float) -> float:

@@ -15,6 +15,9 @@ _WHILE_FULL: Final = 45 * SECOND
 _LASTING: Final = 90 * SECOND
 _LONG: Final = 5 * MINUTE
 """Half-lives."""
+_LONGEST_REQUEST: Final = 2 * MINUTE
+_MOST_FALL: Final = 0.75
+"""While many requests fail, a period measures at least this share of the capacity."""
 LEAST_MARGIN: Final = 1.15
 _MOST_MARGIN: Final = 1.8
 _MORE_REQUESTS: Final = 4.0
@@ -42,7 +45,7 @@ class Capacity:
     def __init__(self) -> None:
         self.measured, self.batch = Ratio(), Ratio()
         """The work that one full replica serves, and the requests that it runs at once."""
-        self.measured_requests = 0
+        self.measured_requests = self.unfinished_for = 0
         self.rate, self.running = Ratio(), Ratio()
         """The same two lately, full or not."""
         self.lasting, self.usual, self.speed = Ratio(), Ratio(), Ratio()
@@ -101,13 +104,22 @@ class Capacity:
                 self.targets.learn(period, self.rate.value())
 
     def _measure(self, period: Period, served: float, running: float) -> None:
-        # Replicas that finish nothing for a long time hang, which says nothing of their capacity.
-        if period.finished or self.rate.value() > self.measured.value() / 4 > 0:
-            self.measured.add(served, period.length, _WHILE_FULL)
-            self.batch.add(running, period.length, _WHILE_FULL)
-            self.measured_requests += period.finished
+        length = period.length + self.unfinished_for
+        are_failing = 5 * period.failed > period.finished
+        if not period.finished:
+            # Long requests end in few periods. Replicas that hang say nothing of their capacity.
+            self.unfinished_for = 0 if are_failing else min(length, _LONGEST_REQUEST)
+            return
+        if are_failing:
+            # Work on a request that then times out is not counted as served.
+            known = _MOST_FALL * self.measured.value() if self.is_measured() else self.best
+            served = max(served, known * length)
+        self.measured.add(served, length, _WHILE_FULL)
+        self.batch.add(running, period.length, _WHILE_FULL)
+        self.measured_requests, self.unfinished_for = self.measured_requests + period.finished, 0
 
     def _raise(self, period: Period, served: float, running: float) -> None:
+        self.unfinished_for = 0
         self.lasting.add(served, period.length, _LASTING)
         if self.rate.bottom >= 0.8 * _LATELY:
             self.best = max(self.best, self.lasting.value())

@@ -1,5 +1,6 @@
 """The work that is offered to a node: what it served, what failed, and what joined its queue."""
 
+import math
 from typing import Final
 
 from steadyfleet._durations import MINUTE, SECOND
@@ -8,6 +9,7 @@ from steadyfleet._engine.observed.period import Period, Ratio
 _USUAL_REQUESTS: Final = 64.0
 """The half-life of the usual request's work, in requests."""
 _HALF_LIFE: Final = MINUTE
+_SHORT_HALF_LIFE: Final = 15 * SECOND
 _HALF_LIFE_IN_OVERFLOW: Final = 30 * SECOND
 _MOST_APART: Final = 5 * MINUTE
 """The log and the observations report the same work at most this long apart."""
@@ -24,6 +26,7 @@ class Flow:
         """The work of a finished request."""
         self.rate, self.overflow_rate = Ratio(), Ratio()
         """The offered work per millisecond: lately, and since the node began to overflow."""
+        self.quick_rate = Ratio()
         self.overflows = 0
         """For how many periods in a row."""
         self.logged = 0.0
@@ -45,6 +48,7 @@ class Flow:
         if period.finished:
             self.usual.add(period.served, period.finished, _USUAL_REQUESTS)
         offered = period.served + (period.failed + period.growth) * self.usual.value(usual_of_fleet)
+        self.quick_rate.add(offered, period.length, _SHORT_HALF_LIFE)
         self.rate.add(offered, period.length, _HALF_LIFE)
         self.logged_rate.add(self.logged, period.length, _HALF_LIFE)
         self.overflows = self.overflows + 1 if overflows else 0
@@ -60,6 +64,11 @@ class Flow:
         self.observations_behind = min(max(self.observations_behind - offered, 0.0), most)
         self.log_behind, self.logged = min(self.log_behind + new, most), 0.0
         return new
+
+    def present_rate(self) -> float:
+        """The offered work per millisecond. It follows a fall at once if that is beyond noise."""
+        rate = min(self.rate.value(math.inf), 1.25 * self.quick_rate.value(math.inf))
+        return max(max(rate, self.overflow_rate.value()), 0.0)
 
     def is_logged(self) -> bool:
         """True if the log has had most of the work."""

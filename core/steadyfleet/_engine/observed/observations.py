@@ -1,5 +1,6 @@
 """From an observation to a node's demand, capacity, start time and limit."""
 
+import math
 from typing import Any, Final
 
 from steadyfleet._durations import HOUR, MINUTE, SECOND
@@ -63,7 +64,7 @@ class Observations:
         self.of_node: dict[str, Observed] = {}
         self._timers = Timeline()
         self._peers = Peers()
-        self._is_followed = True
+        self._is_followed, self._is_dry_run = True, False
         """False while the replicas do not follow the placement, as in a dry run or a replay."""
 
     def use(self, rule: Rule) -> None:
@@ -116,6 +117,10 @@ class Observations:
         self.publish(node)
         return work
 
+    def set_dry_run(self, is_dry_run: bool) -> None:
+        """A dry run leaves replicas unstarted, which must not be taken for stuck ones."""
+        self._is_dry_run, self._is_followed = is_dry_run, self._is_followed and not is_dry_run
+
     def from_log(self, node: Node, weight: float) -> float:
         """The part of a request's weight that observations have not already counted."""
         return self.of_node[node.name].flow.from_log(weight)
@@ -146,7 +151,8 @@ class Observations:
         if not self.of_node and not self._rule.has_auto_capacity:
             return
         late = now - _OBEYED_WITHIN
-        self._is_followed = all(s.is_silent or s.above_since > late for s in self.of_node.values())
+        obeys = [seen.is_silent or seen.above_since > late for seen in self.of_node.values()]
+        self._is_followed = all(obeys) and not self._is_dry_run
         self._update_peers()
 
     def capacity_of(self, node: Node) -> tuple[float, str]:
@@ -173,6 +179,7 @@ class Observations:
             node.floor = max(seen.level, seen.flow.overflow_rate.value() * interval)
             has_queue = seen.has_queue() and not seen.is_silent
             node.queued = seen.waiting * usual * interval / _BACKLOG_TIME if has_queue else 0.0
+            node.offered = seen.flow.present_rate() * interval if node.is_observed else math.inf
             node.most = seen.starts.most
             node.waiting = 0 if seen.is_silent else seen.waiting
             node.is_failing = not seen.is_silent and seen.failed_at > seen.time - MINUTE
@@ -193,6 +200,7 @@ class Observations:
             "nodes": [[name, save_object(seen)] for name, seen in self.of_node.items()],
             "peers": save_object(self._peers),
             "is_followed": self._is_followed,
+            "is_dry_run": self._is_dry_run,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -201,7 +209,7 @@ class Observations:
             self.of_node[name] = seen = Observed()
             restore_object(seen, stored)
         restore_object(self._peers, state["peers"])
-        self._is_followed = state["is_followed"]
+        self._is_followed, self._is_dry_run = state["is_followed"], state["is_dry_run"]
 
     def _end_period(self, node: Node, seen: Observed) -> float:
         period, seen.period = seen.period, Period()

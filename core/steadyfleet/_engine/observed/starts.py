@@ -44,7 +44,8 @@ class Starts:
                 took = (max(self.sent[0], since) + time) / 2 - self.sent[0]
                 self.start_time.add(took, 1.0, _STARTS)
             self.sent = self.sent[started:]
-        self.set_missing(missing, time, were_sent=False)
+        # While replicas do not follow the placement, how long one is missing says nothing.
+        self.set_missing(missing if is_followed else 0, time, were_sent=False)
         if self.failures and (ready > self.ready_when_held or not is_followed):
             self.failures, self.most, self.retry_at = 0, MAX_SERVERS, NEVER
 

@@ -233,9 +233,9 @@ class Allocator:
 
     def _start_stays(self, first: int) -> None:
         """Keep the servers that the moves from `first` on have sent where they are."""
-        sent = {m.target: m.target_servers for m in self.moves[first:] if m.target is not None}
-        for name, servers in sent.items():
-            self._limits.start_stay(self._nodes.by_name[name], servers, self._now)
+        for name in dict.fromkeys([move.target for move in self.moves[first:] if move.target]):
+            node = self._nodes.by_name[name]
+            self._limits.start_stay(node, self.placement.servers[node.index], self._now)
 
     def _exchange(self, sources: list[Node], targets: list[Node], reason: Reason) -> None:
         for source, target in _paired(sources, targets):

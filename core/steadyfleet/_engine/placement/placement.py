@@ -28,7 +28,10 @@ class Placement:
         """In units."""
         self._costs, self._doubts = Tree(adds=True), Tree(adds=True)
         self._takers = [Ranking(group) for group in nodes.by_size]
-        self._givers = [Ranking(group, newest_first=True) for group in nodes.by_size]
+        # With sizes, moves go toward an optimum, so the order among equals is part of the rule.
+        self._givers = [
+            Ranking(group, newest_first=len(nodes.sizes) > 1) for group in nodes.by_size
+        ]
 
     def refresh(self, node: Node) -> float:
         """Call this after a node's cost or limits have changed. Returns its cost."""
