@@ -109,3 +109,19 @@ def test_tune_sizes_the_pool_with_the_learned_capacities(command, observed_log):
     words = "tune", observed_log, "--capacity=auto", *fixed, "--alpha=1", "--jobs=1", "--json"
     found = json.loads(command(*words, "--max-unserved", "1%").out)
     assert found["settings"]["servers"] == 3
+
+
+def test_observations_alone_are_scored_on_what_was_served_or_failed(command):
+    counts = {"ready": 1, "running": 4, "served": 30, "finished": 6, "failed": 2}
+    records = (
+        {"steadyfleet": 1, "observed": "a", "time": 1000 * (DAY_ZERO + second), **counts}
+        for second in range(0, 600, 15)
+    )
+    Path("seen.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
+    Path("counts").write_text(f"time,node,replicas\n{DAY_ZERO},a,1\n")
+    words = "--servers", 1, "--capacity", "1/1s", "--actual", "counts", "--json"
+    printed = command("replay", "seen.jsonl", *words)
+    found = {policy["name"]: policy["unserved"] for policy in json.loads(printed.out)["policies"]}
+    # A quarter really failed. The given capacity, with a warm start, does 15 of each 40.
+    assert (found["recorded"], found["never-move"]) == pytest.approx((2 / 8, 25 / 40))
+    assert "only observations" in printed.err

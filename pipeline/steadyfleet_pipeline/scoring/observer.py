@@ -16,6 +16,7 @@ from steadyfleet_pipeline.reading.batch import Batch
 from steadyfleet_pipeline.report.data import ReportData
 from steadyfleet_pipeline.report.history import ChartHistory, SampledHistory
 from steadyfleet_pipeline.report.verdict import score_record, score_table, verdict_of
+from steadyfleet_pipeline.scoring.offered import OfferedWork
 from steadyfleet_pipeline.scoring.run import ScoringRun
 from steadyfleet_pipeline.settings.compare_options import CompareOptions
 from steadyfleet_pipeline.settings.config import Config
@@ -41,7 +42,7 @@ class ComparisonObserver:
         self._remarks: list[str] = []
         self._sampler: SampledHistory | None = None
         self._history: ChartHistory | None = None
-        self._started = False
+        self._started, self._offered = False, OfferedWork()
         rule = self._rule = rule_of(settings)
         has_capacity = rule.capacity is not None or rule.default.is_auto
         if must_score or (has_capacity and not rule.counts_in_flight):
@@ -57,7 +58,7 @@ class ComparisonObserver:
                 restate(fleet, self._scoring.start_as_recorded(int(batch.times[is_own][0])), {})
 
     def observe(self, batch: Batch, moves: list[Move]) -> None:
-        if not len(batch):
+        if not len(batch := self._offered.requests(batch)):
             return
         if not self._started:
             self._start(timed=batch.times is not None)
@@ -78,6 +79,11 @@ class ComparisonObserver:
             why = str(failure) if self._started else "it had no request."
             self._remarks, self._history = [plain(f"Fleet {fleet.name} is not scored: {why}")], None
             return {}
+        if self._offered.is_used:
+            self._remarks.append(
+                "The recording has only observations, so the scored work is what was served or"
+                " failed. Requests that no metric counted are missing from it."
+            )
         return {"policies": [score_record(score) for score in self._results.scores]}
 
     def text(self) -> str:

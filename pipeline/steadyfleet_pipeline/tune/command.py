@@ -35,6 +35,7 @@ from steadyfleet_pipeline.reading.router import Router
 from steadyfleet_pipeline.recording.source import Recording
 from steadyfleet_pipeline.report.verdict import verdict_of
 from steadyfleet_pipeline.scoring.learned import is_all_assumed, require_known
+from steadyfleet_pipeline.scoring.offered import OfferedWork
 from steadyfleet_pipeline.scoring.run import ScoringRun
 from steadyfleet_pipeline.settings.compare_options import ScoringOptions, TuneOptions
 from steadyfleet_pipeline.settings.config import Config
@@ -151,7 +152,7 @@ def _read(
             parts = (fed.rows for batch in batches for fed in fleet_set.feed(batch))
         else:
             parts = (rows for batch in batches for _, rows in fleet_set.split(batch))
-        requests = RequestCache.write(path, parts)
+        requests = RequestCache.write(path, map(OfferedWork().requests, parts))
     recording.finish()
     if not requests.rows:
         raise Failure(f"no request belongs to the fleet {fleet!r}. Check --fleet.")
