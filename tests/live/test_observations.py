@@ -5,10 +5,12 @@ import json
 from pathlib import Path
 
 import msgspec
+import pytest
 
 from steadyfleet import Settings
 from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.live.storage import journal
+from steadyfleet_pipeline.live.storage.journal import Command
 from steadyfleet_pipeline.reading.records import RecordDecoder
 from steadyfleet_pipeline.reading.rules import Rules
 from support.observing import Sources, ended, observed, opened
@@ -58,6 +60,18 @@ def test_on_a_silent_topic_the_ready_replicas_are_still_observed():
         pipeline.heartbeat(wall)
     summary = pipeline.summary()
     assert (summary.observed["chat"].time, summary.starved) == (NOW + 20_000, ("chat",))
+
+
+@pytest.mark.parametrize("is_live", [True, False])
+def test_a_replica_that_never_starts_is_stuck_unless_apply_is_a_dry_run(is_live):
+    pipeline = pipeline_of(capacity="4/1s")
+    if is_live:
+        pipeline.ctl("restrict", names=["chat", "code"])
+    report = Command(id="", fleet="f", action="ready", placement={"chat": 0, "code": 0})
+    for wall in range(NOW, NOW + 300_000, 10_000):
+        pipeline.send([(0, journal.encode(report))])
+        pipeline.read([{"node": "chat", "time": wall}] * 5, wall=wall)
+    assert pipeline.summary().observed["chat"].is_stuck == is_live
 
 
 def test_observations_from_the_past_advance_a_fleet_by_themselves():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from steadyfleet import NO_TIME, Fleet, Move, SettingsError, Summary
-from steadyfleet.internal import rule_of
+from steadyfleet.internal import add_node, has_node, rule_of
 from steadyfleet_pipeline.driver.ledger import Ledger, Review
 from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.driver.totals import WeightTotals
@@ -109,11 +109,10 @@ def feed(fleet: Fleet, rows: Batch) -> list[Move]:
 def observe(fleet: Fleet, observation: NodeObservation) -> list[Move]:
     """A model that the fleet does not know becomes a node once it has traffic."""
     _, node, time, ready, waiting, running, served, finished, failed, slow = observation
-    if node not in fleet._engine.nodes.by_name:
+    if not has_node(fleet, node):
         if not (waiting or running or served or finished or failed):
             return []
-        if fleet._engine.make_room(1):
-            fleet._engine.add([node])
+        add_node(fleet, node)
     return fleet.observe(
         node,
         time,

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from steadyfleet import Fleet, Move, Settings
-from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect
+from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect, set_dry_run
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
 from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.event_time.outliers import JUMP_MS
@@ -297,6 +297,8 @@ class PartitionState:
             origin.restricted = None if command.names is None else sorted(set(command.names))
         elif command.action == "ready":
             self.fleet_set.mergers[command.fleet].report_ready(command.placement or {})
+            # Only `apply` reports with no id, and it restricts a fleet before it scales anything.
+            set_dry_run(fleet, not command.id and origin.restricted is None)
         self.changes.configured.add(command.fleet)
 
     def _update_settings(self, update: SettingsUpdate) -> None:
