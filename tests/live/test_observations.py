@@ -68,7 +68,7 @@ def test_a_replica_that_never_starts_is_stuck_unless_apply_is_a_dry_run(is_live)
     if is_live:
         pipeline.ctl("restrict", names=["chat", "code"])
     report = Command(id="", fleet="f", action="ready", placement={"chat": 0, "code": 0})
-    for wall in range(NOW, NOW + 300_000, 10_000):
+    for wall in range(NOW, NOW + 420_000, 10_000):
         pipeline.send([(0, journal.encode(report))])
         pipeline.read([{"node": "chat", "time": wall}] * 5, wall=wall)
     assert pipeline.summary().observed["chat"].is_stuck == is_live
