@@ -153,7 +153,9 @@ def scores_table(args: argparse.Namespace) -> None:
     heading(["Trace"], ["steadyfleet", *others])
     for trace, (ours, *rivals) in results.items():
         frugal = [score for score in rivals if churn(score) <= churn(ours)]
-        best = [cell(best_rival([ours, *some]), ours) if some else "" for some in (rivals, frugal)]
+        best = [
+            cell(best_rival([ours, *some]), ours) if some else "none" for some in (rivals, frugal)
+        ]
         row(trace, cell(ours, ours), *best[: len(others)])
     for trace, each in results.items() if args.every else ():
         print(f"\n{trace}\n")
