@@ -16,7 +16,7 @@ resources:
 images:
   - name: steadyfleet
     newName: steadyfleet
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 # The map's name carries a hash, so a change to the file restarts the pods.
 configMapGenerator:
