@@ -110,6 +110,17 @@ def test_requests_that_time_out_while_they_run_do_not_collapse_the_capacity():
     assert plant.capacity("chat") > 8
 
 
+@pytest.mark.parametrize(("failed", "least", "most"), [(600, 8.5, 11), (40, 1, 3.5)])
+def test_timeouts_lower_the_capacity_only_if_the_load_does_not_explain_them(failed, least, most):
+    plant = Plant({"chat": Model(25)}, {"chat": 2})
+    plant.run(300)
+    for _ in range(10):
+        plant.now += STEP
+        counts = {"served": 30 * WORK, "finished": 30, "failed": failed}
+        plant.fleet.observe("chat", plant.time, ready=2, waiting=300, running=40, **counts)
+    assert least < plant.capacity("chat") < most
+
+
 def test_replicas_that_are_ready_and_no_longer_needed_go_to_a_model_that_fails():
     models = {"chat": Model(8, start=10), "code": Model(8, start=10)}
     plant = Plant(models, {"chat": 1, "code": 3})

@@ -10,6 +10,7 @@ import pytest
 
 from steadyfleet import Fleet, Node, Settings, SnapshotError
 from support.cases import DAY, HOUR, MINUTE, MONDAY
+from support.plant import STEP, Model, Plant
 from support.timed.cases import settings_for
 from support.timed.fleet import TimedOracle
 from support.timed.options import Options
@@ -60,7 +61,7 @@ def test_version_1_opens_whole_and_carries_on(demand):
     assert [(move.seq, move.target) for move in moves] == [(5, "new"), (6, "new"), (7, "new")]
 
 
-def version_2_case(name):
+def timed_case(name):
     """The options of a fixture, the requests that it holds, and the requests that follow."""
     demand = "auto" if name == "queue" else name
     options = Options(
@@ -83,16 +84,19 @@ def version_2_case(name):
     return options, requests[:180], requests[180:]
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", [*(demand.partition(":")[0] for demand in DEMANDS), "queue"])
-def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
-    options, stored, later = version_2_case(name)
-    fleet = Fleet.restore((FIXTURES / f"snapshot-2-{name}.bin").read_bytes())
+def test_later_versions_open_whole_and_carry_on_like_the_oracle(name, version):
+    options, stored, later = timed_case(name)
+    fleet = Fleet.restore((FIXTURES / f"snapshot-{version}-{name}.bin").read_bytes())
     oracle = TimedOracle(options)
-    oracle.move_price = lambda node: math.inf  # Release 2 let a small shortage last.
+    if version == 2:
+        oracle.move_price = lambda node: math.inf  # Release 2 let a small shortage last.
     for request in stored:
         oracle.request(*request)
-    oracle.forgone = {}
-    del oracle.move_price
+    if version == 2:
+        oracle.forgone = {}
+        del oracle.move_price
     assert (fleet.settings, fleet.requests) == (settings_for(options), len(stored))
     assert fleet.placement == {node: x for node, x in oracle.x.items() if x}
     assert bool(fleet.summary().waiting) == (name == "queue")
@@ -100,7 +104,7 @@ def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
     # Release 2 weighed a queue differently, so its moves and misses until the snapshot differ.
     missed_more = fleet.summary().missed_total - oracle.queues.missed_total
     moved_more = fleet.moves - len(oracle.moves)
-    assert name == "queue" or missed_more == moved_more == 0
+    assert (name, version) == ("queue", 2) or (missed_more, moved_more) == pytest.approx((0, 0))
     for request in later:
         moves, before = fleet.request(*request), len(oracle.moves)
         oracle.request(*request)
@@ -111,6 +115,26 @@ def test_version_2_opens_whole_and_carries_on_like_the_oracle(name):
         assert summary.demand == pytest.approx({node: oracle.demand(node) for node in oracle.x})
         assert summary.missed_total == pytest.approx(oracle.queues.missed_total + missed_more)
     assert fleet.moves == len(oracle.moves) + moved_more
+
+
+def observed_plant():
+    """What the fixture with observations holds: chat has grown, and code's new replica is stuck."""
+    models = {"chat": Model(25, start=45), "code": Model(15, start=math.inf), "idle": Model(0)}
+    plant = Plant(models, {"chat": 1, "code": 1, "idle": 4})
+    plant.run(1200)
+    return plant
+
+
+def test_version_3_keeps_what_was_learned_from_observations():
+    plant = observed_plant()
+    plant.fleet = Fleet.restore((FIXTURES / "snapshot-3-observed.bin").read_bytes())
+    for _ in range(2):
+        chat, code = plant.observed("chat"), plant.observed("code")
+        assert (plant.capacity("chat"), plant.capacity("code")) == pytest.approx((10, 10), rel=0.05)
+        assert chat.start_time == pytest.approx(45, abs=STEP)
+        assert (chat.ready >= 3, chat.is_stuck, code.ready, code.is_stuck) == (True, False, 1, True)
+        assert code.failed == plant.models["code"].failed
+        plant.run(300)
 
 
 def test_any_damage_is_refused():

@@ -14,7 +14,7 @@ def state_of(node: Node, servers: int) -> str:
     if node.waiting > servers:
         return f"had {node.waiting:,} {'request' if node.waiting == 1 else 'requests'} waiting"
     if node.is_failing:
-        return "had requests failing"
+        return "had requests fail in the last minute"
     if not node.demand():
         return "had no demand"
     if not servers:

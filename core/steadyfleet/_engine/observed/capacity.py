@@ -16,8 +16,9 @@ _LASTING: Final = 90 * SECOND
 _LONG: Final = 5 * MINUTE
 """Half-lives."""
 _LONGEST_REQUEST: Final = 2 * MINUTE
-_MOST_FALL: Final = 0.75
-"""While many requests fail, a period measures at least this share of the capacity."""
+_OF_OFFERED: Final = 0.75
+_OF_KNOWN: Final = 0.95
+"""While many requests fail, a period measures at least the smaller of these shares."""
 LEAST_MARGIN: Final = 1.15
 _MOST_MARGIN: Final = 1.8
 _MORE_REQUESTS: Final = 4.0
@@ -51,6 +52,8 @@ class Capacity:
         self.lasting, self.usual, self.speed = Ratio(), Ratio(), Ratio()
         """While there is room: one replica's work over two times, and one running request's."""
         self.best = self.most_running = 0.0
+        self.at_onset = 0.0
+        """What a replica served in the last period in which requests piled up."""
         self.was_full = False
         self.steady_for, self.with_room_for = _SETTLING, 0
         """For how long the ready replicas have been the same, and have had no lasting queue."""
@@ -88,6 +91,9 @@ class Capacity:
         is_full = not period.had_room or (is_busy and 20 * period.failed > period.finished)
         self.with_room_for = 0 if is_full and self.was_full else self.with_room_for + period.length
         self.was_full = is_full
+        if period.growth >= period.finished >= _FEWEST_REQUESTS:
+            # An overload that begins may bring timeouts before any period can be measured.
+            self.at_onset = served / period.length
         # A first measure is so much better than none that it need not wait for as long.
         if steady_for < (1 if is_full and not self.is_measured() else _SETTLING):
             return
@@ -111,9 +117,11 @@ class Capacity:
             self.unfinished_for = 0 if are_failing else min(length, _LONGEST_REQUEST)
             return
         if are_failing:
-            # Work on a request that then times out is not counted as served.
-            known = _MOST_FALL * self.measured.value() if self.is_measured() else self.best
-            served = max(served, known * length)
+            # Work on a request that then times out is not counted as served. So failures lower
+            # the capacity quickly only as far as it takes to explain them.
+            known = self.measured.value() if self.is_measured() else max(self.best, self.at_onset)
+            offered = served * (1 + period.failed / period.finished)
+            served = max(served, min(_OF_KNOWN * known * length, _OF_OFFERED * offered))
         self.measured.add(served, length, _WHILE_FULL)
         self.batch.add(running, period.length, _WHILE_FULL)
         self.measured_requests, self.unfinished_for = self.measured_requests + period.finished, 0
