@@ -76,6 +76,10 @@ class Exchange:
     def _solve(
         self, bidders: list[_Bidder], reserve: int, charge: float
     ) -> list[tuple[ScoredNode, int]]:
+        # The engine breaks ties in another order where there may be several sizes.
+        size = bidders[0].size
+        is_mixed = any(bidder.size != size for bidder in bidders)
+        self._nodes.sizes = list(self._pool.rule.sizes) if is_mixed else [size]
         self._nodes.keep(list(bidders))
         units = reserve + sum([bidder.held * bidder.size for bidder in bidders])
         optimum = Optimum(self._nodes, units, [bidder.held for bidder in bidders])
