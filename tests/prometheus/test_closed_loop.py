@@ -48,11 +48,10 @@ def test_replicas_follow_the_load_with_no_query_and_no_capacity(broker, tmp_path
             assert up.stop(60) == 0
         done = in_process("replay", server.url, "--config", settings, "--query-start=1h", "--json")
 
-    # While clients time out, full replicas finish less than they could, so a measure may be low.
     true = llm_work(PROMPT, OUTPUT)
     for observed in (summary["observed"], json.loads(done.stdout)["observed"]):
         assert observed.keys() == replicas.models.keys()
-        assert all(true / 3 < seen["capacity"] < 1.2 * true for seen in observed.values()), observed
+        assert all(abs(seen["capacity"] / true - 1) < 0.3 for seen in observed.values()), observed
         assert all(seen["failed"] for seen in observed.values())
     assert not summary["rejections"]
     closed_loop.check_audit(broker, group)
