@@ -100,6 +100,17 @@ def test_no_quiet_night_failing_backend_hang_or_warm_up_lowers_the_capacity():
     assert plant.capacity("chat") >= 9.5
 
 
+def test_a_few_requests_that_await_their_first_token_by_chance_measure_nothing():
+    plant = Plant({"chat": Model(4)}, {"chat": 1})
+    plant.run(300)
+    for _ in range(2):
+        plant.now += STEP
+        counts = {"served": 60 * WORK, "finished": 60, "running": 8}
+        plant.fleet.observe("chat", plant.time, ready=1, waiting=3, **counts)
+    assert plant.observed("chat").capacity_source == "estimated"
+    assert plant.capacity("chat") > 4.4
+
+
 def test_requests_that_time_out_while_they_run_do_not_collapse_the_capacity():
     plant = Plant({"chat": Model(25)}, {"chat": 2})
     plant.run(300)

@@ -105,6 +105,7 @@ class Node:
         self.low = self.high = 0
         """The fewest and the most servers that the node may hold now."""
         self.last_request = NO_REQUEST
+        """Work that still waits or runs counts as a request too."""
         self.is_quiet = False
         """Its `idle-after`, or its time under `wake = always`, has run out."""
 

@@ -56,6 +56,11 @@ class Observed:
         return self.waiting > self.ready
 
 
+def _is_full(waiting: int, ready: int) -> bool:
+    """True if more requests wait than chance explains among those whose prompts are being read."""
+    return waiting > ready + 2 * math.sqrt(ready)
+
+
 class Observations:
     """Writes each node's `floor`, `queued`, `is_working`, `is_observed`, capacity and move time."""
 
@@ -249,7 +254,8 @@ def _add_to_period(seen: Observed, new: Observation, gap: int) -> None:
     period.slow += new.slow
     period.growth += new.waiting + new.running - seen.waiting - seen.running
     period.running_time += (seen.running + new.running) / 2 * gap
-    period.had_room = period.had_room or not seen.has_queue() or new.waiting <= new.ready
+    stayed_full = _is_full(seen.waiting, seen.ready) and _is_full(new.waiting, new.ready)
+    period.had_room = period.had_room or not stayed_full
     period.was_uneven = period.was_uneven or new.ready != seen.ready
 
 
