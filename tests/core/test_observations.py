@@ -144,6 +144,16 @@ def test_replicas_that_are_ready_and_no_longer_needed_go_to_a_model_that_fails()
     assert plant.servers("code") == 3
 
 
+def test_a_replica_that_is_taken_and_given_back_at_once_keeps_its_start():
+    plant = Plant({"chat": Model(5, start=120), "code": Model(0)}, {"chat": 1, "code": 1})
+    plant.run(60)
+    plant.took(plant.fleet.pin("chat", 2))
+    plant.run(90)
+    assert plant.fleet.pin("chat", 1) and plant.fleet.pin("chat", 2)
+    plant.run(60)
+    assert plant.observed("chat").start_time == pytest.approx(120, abs=STEP)
+
+
 def test_the_start_time_is_learned():
     plant = two_models()
     plant.models["chat"].start, plant.models["chat"].rate = 200, 45

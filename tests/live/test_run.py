@@ -179,7 +179,7 @@ def test_controls_take_effect_and_outlast_a_restart(pipeline):
         return json.loads(pipeline.ctl(*command, "--json").stdout)["summary"]
 
     printed = pipeline.ctl("drain", "eu").stdout
-    assert "eu is drained, with 2 moves" in printed and "from eu (now 0)" in printed
+    assert "eu is drained, with 2 moves" in printed and "Now eu has 0." in printed
     assert worker.summary()["optimal_cost"] == 20  # S* respects the drain.
     assert after("pin", "--timeout", "90s", "asia", 3)["placement"] == {"asia": 3, "us": 1}
     assert "only 4 servers" in pipeline.ctl("pin", "us", 2, status=1).stderr

@@ -34,8 +34,10 @@ PERMANENT = Settings(servers=2, cost="coverage", alpha=1, beta=2)
 # Time changes its moves, so they show whether the partitions were merged in order.
 CLOCKED = replace(PERMANENT, min_stay="10s")
 WINDOW = replace(PERMANENT, beta=1, demand="window:1m")
-LIVE = Settings(servers=3, capacity="2/1m", move_time="10s", deadline="40s", idle_after="90s")
-"""`auto` demand and waking are its defaults."""
+LIVE = Settings(
+    servers=3, beta=3, capacity="2/1m", move_time="10s", deadline="40s", idle_after="90s"
+)
+"""`auto` demand and waking are its defaults. Its β is so large that the bound wakes few nodes."""
 DECODE = RecordDecoder(Rules.of(fleet_field="fleet")).decode
 
 

@@ -24,6 +24,7 @@ from steadyfleet_pipeline.settings.fleets import Costs
 MAX_DIFFERENCES = 100
 
 MoveRecord = dict[str, Any]
+_UNWORDED = {"explanation": None}
 
 
 @dataclass(slots=True)
@@ -169,7 +170,8 @@ class _MoveComparison:
             return
         self._begun.add(fleet)
         seen = waiting.popleft() if waiting else None
-        if seen == decided:
+        # An explanation's words may differ between versions that decide alike.
+        if seen is not None and seen | _UNWORDED == decided | _UNWORDED:
             self._result.compared += 1
         else:
             shown = msgspec.json.encode(decided).decode(), msgspec.json.encode(seen).decode()

@@ -4,9 +4,9 @@ from typing import Final
 
 from librt.vecs import vec
 
-from steadyfleet._durations import HOUR, MINUTE
+from steadyfleet._durations import HOUR, MINUTE, SECOND
 from steadyfleet._engine.observed.period import Ratio
-from steadyfleet._limits import MAX_SERVERS, NEVER
+from steadyfleet._limits import MAX_SERVERS, NEVER, NO_CLOCK
 
 _STARTS: Final = 3.0
 """The half-life of the start time, in starts."""
@@ -24,6 +24,8 @@ class Starts:
     def __init__(self) -> None:
         self.sent = vec[float]()
         """When each replica that is not ready was sent, oldest first. Negative if it was lost."""
+        self.taken, self.taken_at = vec[float](), NO_CLOCK
+        """Those that were last taken away. One that is given back at once goes on starting."""
         self.start_time = Ratio()
         self.failures = 0
         """The attempts in a row that got stuck."""
@@ -34,7 +36,9 @@ class Starts:
     def set_missing(self, missing: int, now: int, were_sent: bool) -> None:
         """This many replicas are placed and not ready. The newest leave first."""
         stamp = float(now if were_sent else -now)
-        self.sent = vec[float](list(self.sent)[:missing] + [stamp] * (missing - len(self.sent)))
+        sent = list(self.sent) + (list(self.taken) if now <= self.taken_at + SECOND else [])
+        self.sent = vec[float](sent[:missing] + [stamp] * (missing - len(sent)))
+        self.taken, self.taken_at = vec[float](sent[missing:]), now
 
     def observe(self, ready: int, placed: int, time: int, since: int, is_followed: bool) -> None:
         """Take the ready replicas at `time`. The observation before this one was at `since`."""
