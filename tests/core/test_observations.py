@@ -132,14 +132,15 @@ def test_timeouts_lower_the_capacity_only_if_the_load_does_not_explain_them(fail
     assert least < plant.capacity("chat") < most
 
 
-def test_replicas_that_are_ready_and_no_longer_needed_go_to_a_model_that_fails():
-    models = {"chat": Model(8, start=10), "code": Model(8, start=10)}
+@pytest.mark.parametrize("usual", [8, 9.2])
+def test_replicas_that_are_ready_and_no_longer_needed_go_to_a_model_that_fails(usual):
+    models = {"chat": Model(usual, start=10), "code": Model(usual, start=10)}
     plant = Plant(models, {"chat": 1, "code": 3})
     plant.run(60)
-    models["chat"].rate = 24
+    models["chat"].rate = 3 * usual
     plant.run(75)
     assert plant.servers("chat") == 3
-    models["chat"].rate, models["code"].rate = 8, 24
+    models["chat"].rate, models["code"].rate = usual, 3 * usual
     plant.run(75)
     assert plant.servers("code") == 3
 

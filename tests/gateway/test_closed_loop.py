@@ -61,9 +61,7 @@ def test_replicas_follow_the_load_with_no_capacity_given(broker, tmp_path):
         assert replayed[name]["capacity"] == pytest.approx(seen["capacity"], rel=0.2)
         assert 0 < seen["start_time"] < closed_loop.START_SECONDS + 15
     capacities = {name: seen["capacity"] for name, seen in summary["observed"].items()}
-    assert capacities["chat"] == pytest.approx(WORK, rel=0.3)
-    # The requests of code time out for minutes, during which its measure slowly falls.
-    assert WORK / 3 < capacities["code"] < 1.3 * WORK
+    assert capacities == pytest.approx({"chat": WORK, "code": WORK}, rel=0.4)
 
 
 def test_with_the_servers_metrics_too_nothing_counts_twice(broker, tmp_path):

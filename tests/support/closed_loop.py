@@ -92,8 +92,8 @@ def check_that_replicas_follow_the_load(up, replicas, load):
     up.wait_for(has_seen_both, "the usual load to be observed", 120)
     triple("chat", START_SECONDS + 60)
     assert not load.last_failure("code")
-    # The forecast for chat has to fall before its replicas are worth more elsewhere.
-    triple("code", 300)
+    # One replica is only just enough for chat, so it gives up the second only after a calm minute.
+    triple("code", START_SECONDS + 180)
     assert len(replicas.models["chat"].ready()) == POOL - NEEDED
     assert replicas.most_servers == POOL
 

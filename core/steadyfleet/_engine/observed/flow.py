@@ -3,6 +3,8 @@
 import math
 from typing import Final
 
+from librt.vecs import vec
+
 from steadyfleet._durations import MINUTE, SECOND
 from steadyfleet._engine.observed.period import Period, Ratio
 
@@ -11,6 +13,7 @@ _USUAL_REQUESTS: Final = 64.0
 _HALF_LIFE: Final = MINUTE
 _SHORT_HALF_LIFE: Final = 15 * SECOND
 _HALF_LIFE_IN_OVERFLOW: Final = 30 * SECOND
+_LAST_PERIODS: Final = 4
 _MOST_APART: Final = 5 * MINUTE
 """The log and the observations report the same work at most this long apart."""
 
@@ -27,6 +30,8 @@ class Flow:
         self.rate, self.overflow_rate = Ratio(), Ratio()
         """The offered work per millisecond: lately, and since the node began to overflow."""
         self.quick_rate = Ratio()
+        self.last_rates = vec[float]()
+        """Of the last few periods."""
         self.overflows = 0
         """For how many periods in a row."""
         self.logged = 0.0
@@ -50,6 +55,9 @@ class Flow:
         offered = period.served + (period.failed + period.growth) * self.usual.value(usual_of_fleet)
         self.quick_rate.add(offered, period.length, _SHORT_HALF_LIFE)
         self.rate.add(offered, period.length, _HALF_LIFE)
+        self.last_rates = vec[float](
+            [*list(self.last_rates), offered / period.length][-_LAST_PERIODS:]
+        )
         self.logged_rate.add(self.logged, period.length, _HALF_LIFE)
         self.overflows = self.overflows + 1 if overflows else 0
         if self.overflows <= 2:
@@ -68,6 +76,8 @@ class Flow:
     def present_rate(self) -> float:
         """The offered work per millisecond. It follows a fall at once if that is beyond noise."""
         rate = min(self.rate.value(math.inf), 1.25 * self.quick_rate.value(math.inf))
+        if len(self.last_rates) == _LAST_PERIODS:
+            rate = min(rate, max(list(self.last_rates)))
         return max(max(rate, self.overflow_rate.value()), 0.0)
 
     def is_logged(self) -> bool:
