@@ -110,6 +110,13 @@ def test_a_few_requests_that_await_their_first_token_by_chance_measure_nothing()
     assert plant.observed("chat").capacity_source == "estimated"
     assert plant.capacity("chat") > 4.4
 
+    # A queue that lasts is no chance, however short it is.
+    for _ in range(6):
+        plant.now += STEP
+        plant.fleet.observe("chat", plant.time, ready=1, waiting=2, **counts)
+    assert plant.observed("chat").capacity_source == "measured"
+    assert plant.capacity("chat") == pytest.approx(4)
+
 
 def test_requests_that_time_out_while_they_run_do_not_collapse_the_capacity():
     plant = Plant({"chat": Model(25)}, {"chat": 2})

@@ -199,7 +199,7 @@ def test_controls_take_effect_and_outlast_a_restart(pipeline):
     assert after("adopt", "us=5")["placement"] == {"us": 5}
     assert after("resume")["placement"] == {"asia": 1, "eu": 2, "us": 2}
     shown = in_process("status", *pipeline.where).stdout
-    assert "had reached the threshold 2" in shown and "beta=2" in shown
+    assert "got a replica from us" in shown and "beta=2" in shown
     assert [move["seq"] for move in pipeline.moves()] == list(range(1, len(pipeline.moves()) + 1))
     pipeline.audit()
     assert worker.stop() == 0

@@ -23,6 +23,8 @@ _LONGEST_GAP: Final = 10 * MINUTE
 _LONGEST_HOLD: Final = 6 * HOUR
 """With no observations and no log, a node keeps its last demand for this long."""
 _WORKING_FOR: Final = 2 * MINUTE
+_LASTING_QUEUE: Final = 6
+"""A queue at this many observations in a row shows full replicas, however short it is."""
 _BACKLOG_TIME: Final = 5 * MINUTE
 """Waiting requests ask for the capacity that would serve them in this time."""
 _USUAL_START_TIME: Final = 2 * MINUTE
@@ -39,6 +41,8 @@ class Observed:
     def __init__(self) -> None:
         self.time, self.gap = NO_CLOCK, 0
         self.ready = self.waiting = self.running = 0
+        self.queues_in_a_row = 0
+        """How many of the latest observations have had a queue."""
         self.finished = self.failed = self.slow = 0
         """Since the first observation."""
         self.worked_at = self.failed_at = NO_CLOCK
@@ -255,7 +259,8 @@ def _add_to_period(seen: Observed, new: Observation, gap: int) -> None:
     period.growth += new.waiting + new.running - seen.waiting - seen.running
     period.running_time += (seen.running + new.running) / 2 * gap
     stayed_full = _is_full(seen.waiting, seen.ready) and _is_full(new.waiting, new.ready)
-    period.had_room = period.had_room or not stayed_full
+    has_lasted = seen.queues_in_a_row >= _LASTING_QUEUE and new.waiting > new.ready
+    period.had_room = period.had_room or not (stayed_full or has_lasted)
     period.was_uneven = period.was_uneven or new.ready != seen.ready
 
 
@@ -263,6 +268,7 @@ def _take(seen: Observed, new: Observation, gap: int) -> None:
     seen.time, seen.is_silent = new.time, False
     seen.gap = min(gap, _LONGEST_GAP)
     seen.ready, seen.waiting, seen.running = new.ready, new.waiting, new.running
+    seen.queues_in_a_row = seen.queues_in_a_row + 1 if seen.has_queue() else 0
     seen.finished += new.finished
     seen.failed += new.failed
     seen.slow += new.slow
