@@ -15,6 +15,7 @@ hooks only read and write memory.
 import asyncio
 import atexit
 import http.client
+import inspect
 import json
 import logging
 import os
@@ -28,7 +29,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import litellm
-from fastapi import HTTPException
+from fastapi import HTTPException, Request
 from litellm.integrations.custom_logger import CustomLogger
 
 log = logging.getLogger("LiteLLM Proxy")
@@ -45,6 +46,7 @@ ANSWER_SECONDS = 3
 """`collect` says every second which models are cold. After this long a silence, none is."""
 RELEASE_SECONDS = 0.25
 RETRY_AFTER_SECONDS = 15
+CLIENT_LEFT = 499
 LOG_WAIT_SECONDS = 5
 """A request that LiteLLM has not logged this long after its end was given up by its client."""
 WARN_SECONDS = 60
@@ -217,7 +219,7 @@ class OpenRequest:
         payload = getattr(self._logged, "model_call_details", {}).get("standard_logging_object")
         if payload and payload.get("status") == "success":
             return self.success(payload)
-        return self._failure(self.done_at, {"error_code": 499})
+        return self._failure(self.done_at, {"error_code": CLIENT_LEFT})
 
     def _failure(self, at: float | None, details: Event) -> Event:
         times = {"startTime": self.arrived, "endTime": at}
@@ -267,12 +269,14 @@ class Steadyfleet(CustomLogger):  # type: ignore[misc]
         """Also a request that finds no place to wait is reported as held, to wake its model."""
         self._outbox.add(request.held())
         self._outbox.is_urgent.set()
-        has_place = self._held < self._cold.hold_requests
+        has_place, client = self._held < self._cold.hold_requests, _http_request()
         deadline = time.monotonic() + self._cold.hold_seconds
         self._held, request.is_held = self._held + 1, True
         try:
             while has_place and request.model in self._cold and time.monotonic() < deadline:
                 await asyncio.sleep(RELEASE_SECONDS)
+                if client is not None and await client.is_disconnected():
+                    raise HTTPException(CLIENT_LEFT, "The client left while its request was held.")
         finally:
             self._held, request.is_held = self._held - 1, False
         if request.model in self._cold and not _has_fallback(data):
@@ -337,6 +341,19 @@ class Steadyfleet(CustomLogger):  # type: ignore[misc]
 def _configured_models() -> set[str]:
     router = getattr(sys.modules.get("litellm.proxy.proxy_server"), "llm_router", None)
     return set(getattr(router, "model_names", ()))
+
+
+def _http_request() -> Any:
+    """The HTTP request that this task is answering, or None.
+
+    LiteLLM does not give it to hooks, so it is taken from FastAPI's handler among our callers.
+    """
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        is_handler = frame.f_globals.get("__name__") == "fastapi.routing"
+        if is_handler and isinstance(request := frame.f_locals.get("request"), Request):
+            return request
+    return None
 
 
 def _is_request(data: dict[str, Any]) -> bool:
