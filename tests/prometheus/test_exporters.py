@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from steadyfleet import Fleet
 from steadyfleet_pipeline.prometheus.demand import DemandQuery
 from steadyfleet_pipeline.reading.rules import Rules
 from steadyfleet_pipeline.settings.config import load
+from steadyfleet_pipeline.settings.fleets import fleet_settings
 from support import exporters, gateways, vllm
 from support.command import in_process, parsed
 from support.kafka import read_json, unique
@@ -108,6 +110,14 @@ def test_a_model_that_nothing_could_wake_keeps_a_replica(metrics):
     assert [name for name, table in config["nodes"].items() if table.get("min")] == ["chat", "code"]
     said, config = init(metrics.url, *metrics.between(280, 330), "--servers=1")
     assert "never woken" in said and "nodes" not in config
+
+
+def test_a_larger_minimum_of_the_users_is_not_lowered(metrics):
+    Path("own.toml").write_text('servers = 8\n[nodes."ch*"]\nmin = 2\n')
+    init(metrics.url, *metrics.between(280, 330), "--config=own.toml")
+    fleet = Fleet(fleet_settings(load(parsed("replay", metrics.url, "--config", FILE))))
+    fleet.request("chat", time=0)
+    assert fleet.placement["chat"] >= 2
 
 
 def test_a_gateways_log_takes_its_capacities_from_vllm(metrics):

@@ -83,7 +83,8 @@ class History:
             draft.notes.append(f"{why} Scrape the gateway, or give each model `min = 1`.")
             return
         for node in filter(floors.get, running):
-            draft.set_node(node, "min", 1, "Nothing would wake it from zero.")
+            # A larger `min` that a pattern gives must not be overridden by a lower one.
+            draft.set_node(node, "min", floors[node], "Nothing would wake it from zero.")
         draft.notes.append(f"{why} So the file has `min = 1` for {listed(running)}.")
 
 
