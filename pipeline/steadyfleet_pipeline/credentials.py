@@ -3,14 +3,11 @@
 import base64
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Self
 
-from steadyfleet_pipeline.encoding import decode
+from steadyfleet_pipeline.encoding import read_text
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.settings.config import Config
-
-MAX_TOKEN_BYTES = 1 << 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,12 +45,8 @@ class Credentials:
             return "Basic " + base64.b64encode(raw).decode()
         token, where = self.token, f"{self._variable}_TOKEN"
         if self.token_file:
-            where = f"--{self.prefix}-token-file"  # Not the path, which may be a mistyped token.
-            try:
-                with Path(self.token_file).open("rb") as file:
-                    token = decode(file.read(MAX_TOKEN_BYTES)).text
-            except OSError as error:
-                raise failure(f"{where}: {error.strerror}. Check the path.") from None
+            where = f"--{self.prefix}-token-file"
+            token = read_text(self.token_file, where, failure)
         if token is not None and not re.fullmatch(r"[!-~]+", token := token.strip()):
             raise failure(f"{where}: expected one token, without the word Bearer.")
         return token and f"Bearer {token}"

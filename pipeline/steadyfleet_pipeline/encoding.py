@@ -3,6 +3,8 @@
 import logging
 from typing import NamedTuple
 
+from steadyfleet_pipeline.errors import Failure
+
 # The library logs a false warning about every empty input.
 logging.getLogger("bs4.dammit").setLevel(logging.ERROR)
 
@@ -25,3 +27,12 @@ def decode(data: bytes) -> Decoded:
 
     result = UnicodeDammit(data, user_encodings=("utf-8", "cp1252", "latin-1"))
     return Decoded(str(result.unicode_markup), str(result.original_encoding))
+
+
+def read_text(path: str, where: str, failure: type[Failure], max_bytes: int = 1 << 16) -> str:
+    """The start of a file. An error calls it `where`, since a path may be a misplaced secret."""
+    try:
+        with open(path, "rb") as file:
+            return decode(file.read(max_bytes)).text
+    except OSError as error:
+        raise failure(f"{where}: {error.strerror}. Check the path.") from None

@@ -62,7 +62,7 @@ def gateway(replicas, server, tmp_path_factory):
 def collect(server, gateway):
     server.records, server.observations = [], []
     yield server
-    server.options.hold_time, server.options.hold_requests = None, 1000
+    server.options.hold_time, server.options.hold_requests = 300_000, 1000
     make_cold(server, gateway)
     assert not any(word in json.dumps(vars(server), default=repr).encode() for word in CONTENT)
 
@@ -182,6 +182,13 @@ def test_a_request_waits_until_its_model_is_ready_and_others_do_not(gateway, col
         assert waiting.result().status == 200
     life(collect, 2)
     assert [r["outcome"] for r in collect.records if r["model"] == "chat"] == ["held", "served"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_held_request_ends_when_its_client_has_left(gateway, collect, stream):
+    make_cold(collect, gateway, "chat")
+    assert gateway.complete("chat", stream=stream, seconds=1).status is None
+    assert life(collect) == ["held", "cancelled"]
 
 
 def test_a_wait_that_is_too_long_ends_in_503(gateway, collect):

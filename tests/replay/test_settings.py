@@ -50,6 +50,26 @@ def test_a_flag_beats_a_variable_which_beats_the_file():
     assert config("--config", FIXTURE, "--servers=8", STEADYFLEET_SERVERS="7").given["servers"] == 8
 
 
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [
+        ("--webhook", "hooks.test/services/SECRET"),
+        ("--observe", "htps://hooks.test/count?key=SECRET"),
+        ("--command", "scale --key=SECRET {replicas}"),
+        ("--sasl-token-command", "token --key=SECRET | jq .token"),
+        ("--broker", "me:SECRET@kafka:9092"),
+    ],
+)
+def test_an_error_does_not_repeat_a_value_that_may_hold_a_secret(flag, value):
+    said = in_process("apply", flag, value, status=2).stderr
+    assert f"{flag}: expected" in said and "SECRET" not in said
+
+
+def test_a_date_too_late_to_be_shown_is_refused():
+    with pytest.raises(UsageError, match="--query-start: expected a time ago"):
+        config("--query-start=9999-12-31T23:59-12:00")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_saved_on_windows(tmp_path, encoding):
     (path := tmp_path / "a.toml").write_bytes('servers = 2\r\nfleet = "café"\r\n'.encode(encoding))

@@ -112,7 +112,7 @@ class CollectInMemory(contextlib.AbstractContextManager):
 
     def __init__(self, token=None):
         self.options = CollectOptions()
-        self.options.collect_token, self.options.hold_time = token, None
+        self.options.collect_token, self.options.hold_time = token, 300_000
         self.options.hold_requests = 1000
         self.records, self.observations, self.cold_models = [], [], set()
         self.is_connected = self.confirms = True

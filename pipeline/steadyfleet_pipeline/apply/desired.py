@@ -87,13 +87,14 @@ class PlacementSource:
         await self._client.command(self._fleet, "workloads", workloads=dict(settings))
 
     async def report_pool(self, units: int) -> None:
-        await self._client.report_pool(self._fleet, units)
+        await self._client.command(self._fleet, "pool", pool=units)
 
     async def report_ready(self, ready: Mapping[str, int]) -> None:
         await self._client.report_ready(self._fleet, ready)
 
     async def hold(self, node: str, servers: int, seconds: float) -> None:
-        await self._client.hold(self._fleet, node, servers, seconds)
+        duration = max(1, round(seconds * 1000))
+        await self._client.command(self._fleet, "hold", node=node, count=servers, duration=duration)
 
     async def unhold(self, node: str) -> None:
-        await self._client.unhold(self._fleet, node)
+        await self._client.command(self._fleet, "unhold", node=node)

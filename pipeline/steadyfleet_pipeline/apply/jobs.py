@@ -11,9 +11,7 @@ from steadyfleet_pipeline.apply.targets.calls import HookCall, ProgramCall, UrlC
 from steadyfleet_pipeline.apply.targets.hooks import Hook
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.apply_options import (
-    CONFIRM_S,
     FLEET_TABLE_KEYS,
-    MOVE_TIMEOUT_S,
     ApplyOptions,
     HookOptions,
     KubernetesOptions,
@@ -155,9 +153,9 @@ def _hook(fleet: str, config: Config, owner: Callable[[str], str | None] | None)
         fleet,
         options.node,
         call(setting),
-        times.move_timeout or MOVE_TIMEOUT_S,
+        times.move_timeout,
         call(options.observe) if options.observe else None,
-        confirm=times.confirm_time or CONFIRM_S,
+        confirm=times.confirm_time,
         # Nodes that are listed have been given to their fleets already.
         owns=(lambda node: bool(options.node) or owner(node) == fleet) if owner else None,
     )

@@ -21,13 +21,7 @@ from steadyfleet_pipeline.kafka.connection import Connection
 from steadyfleet_pipeline.live.client import Client
 from steadyfleet_pipeline.output import http
 from steadyfleet_pipeline.output.text import plain
-from steadyfleet_pipeline.settings.apply_options import (
-    CONFIRM_S,
-    MOVE_TIMEOUT_S,
-    POLL_S,
-    SCHEDULE_TIMEOUT_S,
-    ApplyOptions,
-)
+from steadyfleet_pipeline.settings.apply_options import SCHEDULE_TIMEOUT_S, ApplyOptions
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +43,7 @@ async def release(client: Client, fleets: Sequence[str]) -> None:
             await client.command(fleet, "workloads")
             print("The workloads' sizes and annotations no longer apply.")
         if head and head.pool is not None:
-            await client.report_pool(fleet, None)
+            await client.command(fleet, "pool", pool=None)
             print("Its pool is the setting `servers` again.")
 
 
@@ -69,7 +63,7 @@ async def serve(
     connection: Connection, group: str, jobs: Sequence[FleetJob], options: ApplyOptions
 ) -> None:
     """Run the rounds of all fleets side by side."""
-    monitor = ApplyMonitor([job.fleet for job in jobs], options.poll or POLL_S)
+    monitor = ApplyMonitor([job.fleet for job in jobs], options.poll)
     for handler in logging.getLogger().handlers:
         handler.addFilter(_name_the_fleet)
     async with contextlib.AsyncExitStack() as stack:
@@ -106,7 +100,7 @@ async def _serve(
     client: Client, lock: GroupLock, job: FleetJob, monitor: ApplyMonitor, is_one_of_many: bool
 ) -> None:
     changed, options = job.changed, job.options
-    poll, timeout = options.poll or POLL_S, options.move_timeout or MOVE_TIMEOUT_S
+    poll, timeout = options.poll, options.move_timeout
     _log_prefix.set(f"fleet {job.fleet}: " if is_one_of_many else "")
     async with contextlib.AsyncExitStack() as stack:
         source = PlacementSource(client, job.fleet, lock, changed.set)
@@ -117,7 +111,7 @@ async def _serve(
             max_moves=options.parallel,
             timeout=timeout,
             schedule_timeout=options.schedule_timeout or min(SCHEDULE_TIMEOUT_S, timeout / 2),
-            confirm=options.confirm_time or CONFIRM_S,
+            confirm=options.confirm_time,
             dry_run=options.dry_run,
             on_change=changed.set,
         )

@@ -21,7 +21,7 @@ from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.observation import OwnRecord
 from steadyfleet_pipeline.reading.records.posted import Posted, posted_events, posted_telemetry
 from steadyfleet_pipeline.reading.rejections import Unusable
-from steadyfleet_pipeline.settings.collect_options import DEFAULT_HOLD_MS, CollectOptions
+from steadyfleet_pipeline.settings.collect_options import CollectOptions
 
 log = logging.getLogger(__name__)
 
@@ -151,10 +151,8 @@ class Server:
             if tag != request.query.get("known") or time.monotonic() >= deadline:
                 break
             await asyncio.sleep(COLD_CHECK_SECONDS)
-        limits = {
-            "hold_seconds": (self._options.hold_time or DEFAULT_HOLD_MS) / 1000,
-            "hold_requests": self._options.hold_requests,
-        }
+        options = self._options
+        limits = {"hold_seconds": options.hold_time / 1000, "hold_requests": options.hold_requests}
         return web.json_response({"models": names, "tag": tag, **limits})
 
     def _cold_now(self) -> tuple[list[str], str]:

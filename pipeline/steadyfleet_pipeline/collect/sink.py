@@ -68,8 +68,7 @@ class Sink:
                 await self._connect_until_failure()
             except (Unreachable, OSError, errors.KafkaError) as error:
                 if self._producer is None or not is_transient(error):
-                    is_explained = isinstance(error, Unreachable)
-                    raise error if is_explained else self._connection.failure(error) from None
+                    raise self._connection.failure(error) from None
             await asyncio.sleep(RETRY_SECONDS)
 
     async def _connect_until_failure(self) -> None:

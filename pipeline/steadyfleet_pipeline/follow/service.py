@@ -46,7 +46,7 @@ class Follower:
                 while not self._catch_up(end):
                     log.debug(f"another `follow` has written to {self._name}. Going on after it.")
             except (Failure, KafkaError, OSError) as error:
-                failure = error if isinstance(error, Failure) else self._connection.failure(error)
+                failure = self._connection.failure(error)
                 if once or not self._is_worth_retrying(error):
                     raise failure from None
                 self._warn(short_reason(failure))

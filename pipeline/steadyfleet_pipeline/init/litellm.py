@@ -15,7 +15,7 @@ from typing import Any
 
 import yaml
 
-from steadyfleet_pipeline.encoding import decode
+from steadyfleet_pipeline.encoding import read_text
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.init.draft import Draft
 from steadyfleet_pipeline.init.names import Route, join_names
@@ -184,11 +184,7 @@ def _document(path: str) -> dict[str, Any]:
 
 
 def _text_of(path: str, size: int = MAX_FILE_BYTES + 1) -> str:
-    try:
-        with open(path, "rb") as file:
-            return decode(file.read(size)).text
-    except OSError as error:
-        raise Failure(f"{plain(path)}: {error.strerror}. Check the path.") from None
+    return read_text(path, plain(path), Failure, size)
 
 
 def _table(value: object) -> dict[Any, Any]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import logging
 import os
 import socket
@@ -21,7 +20,7 @@ from steadyfleet_pipeline.kafka.login import SaslLogin, sasl_login, tls_context
 from steadyfleet_pipeline.kafka.tokens import TokenError
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
-from steadyfleet_pipeline.settings.options import suggestion
+from steadyfleet_pipeline.settings.options import is_loopback, suggestion
 
 CONNECT_SECONDS = 10
 
@@ -51,7 +50,8 @@ class Connection:
         """Read the Kafka options. `broker` overrides --broker, as a kafka:// address does."""
         options = config.read(KafkaOptions)
         broker, tls, sasl = broker or options.broker, tls_context(config), sasl_login(config)
-        is_exposed = not tls and not all(map(_is_loopback, broker.split(",")))
+        hosts = (address.rpartition(":")[0].strip("[]") for address in broker.split(","))
+        is_exposed = not tls and not all(map(is_loopback, hosts))
         # SCRAM proves that it knows the password without sending it.
         if sasl and is_exposed and "SCRAM" not in sasl.mechanism and not options.sasl_plaintext:
             raise UsageError(
@@ -126,6 +126,8 @@ class Connection:
 
     def failure(self, error: Exception) -> Failure:
         """One line for an error that a started client raised."""
+        if isinstance(error, Failure):
+            return error
         if "AuthorizationFailed" in type(error).__name__:
             return Failure(
                 f"Kafka at {self.broker} denied access: {error}."
@@ -191,14 +193,6 @@ class Connection:
             "sasl_plain_password": self.sasl.password,
             "sasl_oauth_token_provider": self.sasl.tokens,
         }
-
-
-def _is_loopback(address: str) -> bool:
-    host = address.rpartition(":")[0].strip("[]")
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _refused_login(sasl: SaslLogin, error: Exception) -> str | None:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from steadyfleet_pipeline.encoding import decode
+from steadyfleet_pipeline.encoding import read_text
 from steadyfleet_pipeline.errors import UsageError
-from steadyfleet_pipeline.kafka.tokens import TokenCache, TokenCommand, TokenEndpoint
+from steadyfleet_pipeline.kafka.tokens import TokenCache, TokenCommand, TokenEndpoint, TokenSource
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
+from steadyfleet_pipeline.settings.options import is_http_url
 
-MAX_SECRET_BYTES = 1 << 16
 OAUTHBEARER = "OAUTHBEARER"
 
 
@@ -50,7 +50,7 @@ def sasl_login(config: Config) -> SaslLogin | None:
     return SaslLogin(options.sasl_mechanism or "PLAIN", username, password) if username else None
 
 
-def _token_source(options: KafkaOptions, password: str | None) -> TokenCommand | TokenEndpoint:
+def _token_source(options: KafkaOptions, password: str | None) -> TokenSource:
     url, client = options.sasl_token_url, options.sasl_username
     if not url:
         if client or password:
@@ -58,7 +58,8 @@ def _token_source(options: KafkaOptions, password: str | None) -> TokenCommand |
         return TokenCommand(options.sasl_token_command or ())
     if options.sasl_token_command:
         raise UsageError("both --sasl-token-command and --sasl-token-url are set. Keep one.")
-    if not _is_plain_url(url):  # The URL is not shown, since it may hold a password.
+    # The URL is not shown, since it may hold a password.
+    if not is_http_url(url) or "@" in urlsplit(url).netloc:
         raise UsageError(
             "--sasl-token-url: expected https://HOST/PATH or http://HOST/PATH, with no password."
         )
@@ -73,28 +74,14 @@ def _token_source(options: KafkaOptions, password: str | None) -> TokenCommand |
     return TokenEndpoint(url, client, password, options.sasl_token_scope, trusted)
 
 
-def _is_plain_url(url: str) -> bool:
-    try:
-        parts = urlsplit(url)
-        has_address = bool((parts.hostname or "").encode("idna")) and parts.port != 0
-    except ValueError:
-        return False
-    return has_address and parts.scheme in ("http", "https") and "@" not in parts.netloc
-
-
 def _password(config: Config) -> str | None:
     options = config.read(KafkaOptions)
     if not options.sasl_password_file:
         return options.sasl_password
-    # The path is not shown, in case the password itself was put there by mistake.
     where = config.sources["sasl-password-file"]
     if options.sasl_password:
         raise UsageError(f"both STEADYFLEET_SASL_PASSWORD and {where} are set. Keep one.")
-    try:
-        with Path(options.sasl_password_file).open("rb") as file:
-            return decode(file.read(MAX_SECRET_BYTES)).text.rstrip("\r\n")
-    except OSError as error:
-        raise UsageError(f"{where}: {error.strerror}. Check the path.") from None
+    return read_text(options.sasl_password_file, where, UsageError).rstrip("\r\n")
 
 
 def tls_context(config: Config) -> ssl.SSLContext | None:

@@ -17,7 +17,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
 from urllib.parse import quote_plus, urlencode
 
 from aiokafka import errors
@@ -42,13 +41,6 @@ class TokenError(errors.KafkaError):  # type: ignore[misc]
     def __init__(self, reason: str, transient: bool = False) -> None:
         super().__init__(reason)
         self.reason, self.transient = reason, transient
-
-
-class TokenSource(Protocol):
-    flag: str
-
-    async def fetch(self) -> bytes:
-        """A bare token, or JSON with `access_token`. Raises `TokenError`."""
 
 
 class TokenCommand:
@@ -124,6 +116,10 @@ class TokenEndpoint:
         if not answer.lstrip().startswith(b"{"):
             raise TokenError("did not answer with JSON. Check the URL")
         return answer
+
+
+TokenSource = TokenCommand | TokenEndpoint
+"""Its `fetch` gives a bare token or JSON with `access_token`, or raises `TokenError`."""
 
 
 async def _read_limited(stream: asyncio.StreamReader) -> bytes:

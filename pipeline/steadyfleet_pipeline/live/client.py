@@ -136,18 +136,6 @@ class Client:
         """Report the ready servers of all nodes, without waiting for a worker."""
         await self.append(fleet, _command("", fleet, "ready", placement=dict(ready)))
 
-    async def report_pool(self, fleet: str, units: int | None) -> Reply:
-        """Report the real size of the pool. None returns to the setting `servers`."""
-        return await self.command(fleet, "pool", pool=units)
-
-    async def hold(self, fleet: str, node: str, servers: int, seconds: float) -> Reply:
-        """Give a node at most this many servers for a while, because no more can be scheduled."""
-        duration = max(1, round(seconds * 1000))
-        return await self.command(fleet, "hold", node=node, count=servers, duration=duration)
-
-    async def unhold(self, fleet: str, node: str) -> Reply:
-        return await self.command(fleet, "unhold", node=node)
-
     async def command(
         self, fleet: str, action: Action, timeout: float = 30, **arguments: Any
     ) -> Reply:

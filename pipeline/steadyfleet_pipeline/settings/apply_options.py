@@ -1,11 +1,9 @@
 """The options of `apply`: what to scale, and how fast."""
 
 import re
-import shlex
 from dataclasses import dataclass
-from urllib.parse import urlsplit
 
-from steadyfleet_pipeline.settings.options import Group, between, option
+from steadyfleet_pipeline.settings.options import Group, between, is_http_url, option, shell_words
 from steadyfleet_pipeline.settings.run_options import address
 
 LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
@@ -18,7 +16,6 @@ _WORKLOAD = re.compile(
 MAX_SECONDS = 24 * 3600
 CONFIRM_S = 15.0
 MOVE_TIMEOUT_S = 600.0
-POLL_S = 10.0
 SCHEDULE_TIMEOUT_S = 30.0
 
 
@@ -59,22 +56,13 @@ def namespace(text: str) -> str:
 
 
 def url(text: str) -> str:
-    try:
-        parts = urlsplit(text)
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        valid = False
-    if not valid or not text.isprintable():
+    if not is_http_url(text) or not text.isprintable():
         raise ValueError("a URL that starts with http:// or https://")
     return text
 
 
 def command(text: str) -> tuple[str, ...]:
-    """Split a command line into words, by a shell's quoting rules. Nothing is expanded."""
-    try:
-        words = tuple(shlex.split(text))
-    except ValueError:
-        raise ValueError("a command whose quotes are closed") from None
+    words = shell_words(text)
     if not words or "{" in words[0]:
         raise ValueError("a program and its arguments, as in 'scale.sh {node} {servers}'")
     if set(words) & {"|", "||", "&&", ";", "&", ">", ">>", "<", "2>&1"}:
@@ -146,10 +134,12 @@ class KubernetesOptions(Group, title="Kubernetes"):
 
 
 class HookOptions(Group, title="a webhook or a command"):
-    webhook: str | None = option("URL", "POST each node's new count to this URL, as JSON", url)
+    webhook: str | None = option(
+        "URL", "POST each node's new count to this URL, as JSON", url, unquoted=True
+    )
     webhook_token: str | None = option("TEXT", "sent to the URLs as a bearer token", secret=True)
     command: tuple[str, ...] | None = option(
-        "'PROGRAM {node} {servers}'", "run this, with no shell", command
+        "'PROGRAM {node} {servers}'", "run this, with no shell", command, unquoted=True
     )
     node: tuple[str, ...] = option(
         "NAME", "a node that may be scaled; repeat for more", node, repeat=True
@@ -158,6 +148,7 @@ class HookOptions(Group, title="a webhook or a command"):
         "URL|COMMAND",
         'reports what runs, as {"us": 3, "eu": 0}, and optionally what is ready and the pool',
         observer,
+        unquoted=True,
     )
 
 
@@ -173,20 +164,21 @@ class ApplyOptions(Group, title="applying the placement"):
         "most units stopping or starting at once (default: no limit)",
         between(1, 1_000_000),
     )
-    move_timeout: float | None = option(
-        "TIME", "how long to wait for a move (default: 10m)", seconds
+    move_timeout: float = option(
+        "TIME", "how long to wait for a move (default: 10m)", seconds, MOVE_TIMEOUT_S
     )
     schedule_timeout: float | None = option(
         "TIME",
         "how long a replica may lack a host before others get its GPUs (default: 30s)",
         seconds,
     )
-    confirm_time: float | None = option(
+    confirm_time: float = option(
         "TIME",
         "how long a new pool, or a hook's unexpected count, must last (default: 15s)",
         seconds,
+        CONFIRM_S,
     )
-    poll: float | None = option("TIME", "how often to look for drift (default: 10s)", seconds)
+    poll: float = option("TIME", "how often to look for drift (default: 10s)", seconds, 10.0)
     metrics: tuple[str, int] | None = option(
         "HOST:PORT", "serve /metrics, /healthz and /readyz here", address
     )

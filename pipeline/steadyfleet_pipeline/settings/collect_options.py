@@ -1,14 +1,11 @@
 """The options of `collect`: where it listens, and how the gateway's callback holds requests."""
 
-import ipaddress
 import re
 
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.options import Group, between, duration, option
+from steadyfleet_pipeline.settings.options import Group, between, duration, is_loopback, option
 from steadyfleet_pipeline.settings.run_options import address
-
-DEFAULT_HOLD_MS = 300_000
 
 
 def _token(text: str) -> str:
@@ -26,8 +23,11 @@ class CollectOptions(Group, title="collecting a gateway's events"):
         address,
     )
     collect_token: str | None = option("TOKEN", "the senders' bearer token", _token, secret=True)
-    hold_time: int | None = option(
-        "TIME", "how long a request may wait for its model's first replica (default: 5m)", duration
+    hold_time: int = option(
+        "TIME",
+        "how long a request may wait for its model's first replica (default: 5m)",
+        duration,
+        300_000,
     )
     hold_requests: int = option(
         "N",
@@ -40,11 +40,7 @@ class CollectOptions(Group, title="collecting a gateway's events"):
 def listen_address(config: Config) -> tuple[str, int]:
     """--listen. Raises UsageError if other machines could send events there with no token."""
     host, port = config.require("listen")
-    try:
-        is_loopback = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        is_loopback = host == "localhost"
-    if not is_loopback and not config.read(CollectOptions).collect_token:
+    if not is_loopback(host) and not config.read(CollectOptions).collect_token:
         raise UsageError(
             f"{config.sources['listen']}: other machines can reach {host}, and whoever sends events"
             " can move replicas. Set STEADYFLEET_COLLECT_TOKEN to a long random text, here and in"

@@ -89,7 +89,8 @@ def as_written(args: argparse.Namespace, config: Config) -> dict[str, Any]:
 def parse(option: Option, raw: object, source: str) -> Any:
     """Read one option's value, whether it is a flag's text or a TOML value."""
     if option.repeat:
-        return tuple(_parse_one(option, item, source) for item in _as_list(raw))
+        items = raw if isinstance(raw, list) else [raw]
+        return tuple(_parse_one(option, item, source) for item in items)
     return _parse_one(option, raw, source)
 
 
@@ -104,10 +105,6 @@ def dashed(table: Mapping[str, Any], where: str) -> dict[str, Any]:
     return result
 
 
-def _as_list(raw: object) -> list[object]:
-    return raw if isinstance(raw, list) else [raw]
-
-
 def _parse_one(option: Option, raw: object, source: str) -> Any:
     if option.name == "placement" and isinstance(raw, dict):
         return raw
@@ -116,7 +113,9 @@ def _parse_one(option: Option, raw: object, source: str) -> Any:
     try:
         return (switch if option.metavar is None else option.parse)(str(raw))
     except ValueError as error:
-        got = "" if option.secret or option.private else f", not {str(raw)[:80]!r}"
+        # Before an `@` there may be a password, as in `--broker me:password@kafka`.
+        is_hidden = option.secret or option.private or option.unquoted or "@" in str(raw)
+        got = "" if is_hidden else f", not {str(raw)[:80]!r}"
         raise UsageError(f"{source}: expected {error}{got}.") from None
 
 
@@ -125,9 +124,8 @@ def _every_option() -> dict[str, Option]:
     found = {}
     for module in pkgutil.iter_modules(settings.__path__):
         if module.name.endswith("_options"):
-            for value in vars(
-                importlib.import_module(f"{settings.__name__}.{module.name}")
-            ).values():
+            declared = vars(importlib.import_module(f"{settings.__name__}.{module.name}"))
+            for value in declared.values():
                 if isinstance(value, type) and issubclass(value, Group):
                     found.update({option.name: option for option in value.options})
     return found

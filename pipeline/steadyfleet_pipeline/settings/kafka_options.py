@@ -1,11 +1,10 @@
 """The options that say where Kafka is and how to log in."""
 
 import re
-import shlex
 
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.settings.config import Config
-from steadyfleet_pipeline.settings.options import Group, one_of, option
+from steadyfleet_pipeline.settings.options import Group, one_of, option, shell_words
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w-]{1,63}(?:\.[\w-]{1,63})*\.?)(?::([0-9]{1,5}))?")
 DEFAULT_PORT = 9092
@@ -30,11 +29,7 @@ def topic_name(text: str) -> str:
 
 
 def command_words(text: str) -> tuple[str, ...]:
-    """Split a command line by a shell's quoting rules. Nothing is expanded."""
-    try:
-        words = tuple(shlex.split(text))
-    except ValueError:
-        raise ValueError("a command whose quotes are closed") from None
+    words = shell_words(text)
     if not words or "\0" in text or {"|", "||", "&&", ";", ">", "<"} & set(words):
         raise ValueError("one program and its arguments (put a pipeline in a script)")
     return words
@@ -94,7 +89,10 @@ class KafkaOptions(Group, title="Kafka"):
         "FILE", "a file that holds the password (or set STEADYFLEET_SASL_PASSWORD)"
     )
     sasl_token_command: tuple[str, ...] | None = option(
-        "COMMAND", "log in with the OAUTHBEARER token that this program prints", command_words
+        "COMMAND",
+        "log in with the OAUTHBEARER token that this program prints",
+        command_words,
+        unquoted=True,
     )
     sasl_token_url: str | None = option(
         "URL", "get tokens from this OAuth endpoint, with the user and password as the client's"

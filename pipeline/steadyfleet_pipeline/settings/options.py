@@ -4,11 +4,15 @@ import argparse
 import contextlib
 import dataclasses
 import difflib
+import functools
+import ipaddress
 import math
 import re
+import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
+from urllib.parse import urlsplit
 
 Value = TypeVar("Value")
 
@@ -30,6 +34,8 @@ class Option:
     """Comes from the environment only: flags show in `ps`, and config files get committed."""
     private: bool = False
     """May be a flag or a key, but its value is never shown or written to a file."""
+    unquoted: bool = False
+    """An error does not repeat the value, since a URL or a command line may hold a key."""
 
     @property
     def when_absent(self) -> Any:
@@ -42,18 +48,8 @@ class Option:
         return "STEADYFLEET_" + self.name.upper().replace("-", "_")
 
 
-def option(
-    metavar: str | None,
-    help: str,
-    parse: Callable[[str], Any] = str,
-    default: Any = None,
-    *,
-    repeat: bool = False,
-    secret: bool = False,
-    private: bool = False,
-) -> Any:
-    """Declare a field of a `Group`. The field `node_field` is the option `node-field`."""
-    return Option("", metavar, help, parse, default, repeat, secret, private)
+option: Callable[..., Any] = functools.partial(Option, "")
+"""Declares a field of a `Group`, which names it. The field `node_field` is `node-field`."""
 
 
 class Group:
@@ -92,7 +88,7 @@ def add_options(parser: argparse.ArgumentParser, *groups: type[Group]) -> None:
                     flag, dest=option.name, action="store_const", const="true", help=text
                 )
                 continue
-            if option.default not in (None, ()):
+            if option.default is not None and "(default" not in text:
                 text += f" (default: {option.default})".replace("%", "%%")
             action = "append" if option.repeat else "store"
             section.add_argument(
@@ -182,6 +178,30 @@ def one_of(*choices: str) -> Callable[[str], str]:
         raise ValueError("one of " + ", ".join(choices))
 
     return parse
+
+
+def shell_words(text: str) -> tuple[str, ...]:
+    """Split a command line by a shell's quoting rules. Nothing is expanded."""
+    try:
+        return tuple(shlex.split(text))
+    except ValueError:
+        raise ValueError("a command whose quotes are closed") from None
+
+
+def is_http_url(text: str) -> bool:
+    try:
+        parts = urlsplit(text)
+        has_address = bool((parts.hostname or "").encode("idna")) and parts.port != 0
+    except ValueError:
+        return False
+    return has_address and parts.scheme in ("http", "https")
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def placement(text: str) -> dict[str, int]:

@@ -31,7 +31,7 @@ def moment(text: str) -> int:
         return max(0, int(time.time() * 1000) - duration(text))
     with contextlib.suppress(ValueError):
         date = datetime.fromisoformat(text.strip())
-        if date.year > 1970:
+        if 1970 < date.year < 9999:
             return int(date.replace(tzinfo=date.tzinfo or UTC).timestamp() * 1000)
     raise ValueError("a time ago such as 7d, or a date such as 2026-01-05T08:00Z")
 

@@ -16,7 +16,6 @@ from steadyfleet_pipeline.apply.targets.base import (
     SetupProblem,
     WorkloadChanged,
     quoted,
-    without_credentials,
 )
 from steadyfleet_pipeline.apply.targets.kubeconfig import (
     ClusterAccess,
@@ -24,6 +23,7 @@ from steadyfleet_pipeline.apply.targets.kubeconfig import (
     read_access,
 )
 from steadyfleet_pipeline.apply.targets.retry_after import RetryAfterGate, requested_wait
+from steadyfleet_pipeline.settings.redaction import without_login
 
 TIMEOUT_S = 15
 SERVER_TIMEOUT_S = 10
@@ -80,7 +80,7 @@ class KubernetesApi:
                 f"cannot use {self._paths or 'the service account of this pod'}:"
                 f" {reason or type(error).__name__}. Check --kubeconfig and --kube-context."
             ) from None
-        server = without_credentials(access.config.cluster.server)
+        server = without_login(access.config.cluster.server)
         if self._access and server != self.server:
             # Its credentials are then another cluster's, and must not be sent to ours.
             raise SetupProblem(

@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
-from urllib.parse import urlsplit
 
 from steadyfleet_pipeline.apply.handover import Note
 from steadyfleet_pipeline.apply.packing.layout import Layout
@@ -105,12 +104,6 @@ class ScaleTarget(Protocol):
         """Raise CallFailed if `scale` is known to fail. Changes nothing."""
 
     async def close(self) -> None: ...
-
-
-def without_credentials(url: str) -> str:
-    """A URL without its user name and password, for messages."""
-    parts = urlsplit(url)
-    return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
 
 
 def quoted(answer: bytes | str, secrets: Sequence[str] = ()) -> str:
