@@ -5,7 +5,8 @@ import pytest
 from steadyfleet_pipeline.apply.targets.kubernetes import KubernetesTarget
 from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 from steadyfleet_pipeline.kafka.child import Child
-from steadyfleet_pipeline.settings.apply_options import workload
+from steadyfleet_pipeline.settings.apply_options import KubernetesOptions, workload
+from steadyfleet_pipeline.settings.config import Config
 from support.kafka import unique
 from support.kubernetes import Cluster, Namespace
 from support.programs import isolated
@@ -40,11 +41,12 @@ def start(tmp_path):
 async def connect(namespace):
     async with contextlib.AsyncExitStack() as stack:
 
-        def target(*listed, kubeconfig=namespace.kubeconfig, **options):
+        def target(*listed, kubeconfig=namespace.kubeconfig, count_gpus=False, pools=(), **given):
             client = WatchingApi(str(kubeconfig), None)
             stack.push_async_callback(client.close)
-            return KubernetesTarget(
-                client, "default", listed=list(map(workload, listed)), **options
-            )
+            given = {name.replace("_", "-"): value for name, value in given.items()}
+            given["workload"] = list(map(workload, listed))
+            options = Config({}, given).read(KubernetesOptions)
+            return KubernetesTarget(client, "default", options, count_gpus, dict(pools))
 
         yield target

@@ -197,7 +197,7 @@ async def test_any_kind_with_a_scale_can_be_driven(cluster, namespace, connect):
     wait_until(namespace.running)
     assert not await seen(connect())
     assert list(await seen(connect("chat=mdl/m"))) == ["chat"]
-    target = connect(kinds=["models.serving.example"])
+    target = connect(kind=["models.serving.example"])
     assert await sizes_read(target, goal_of(8, {}, m=4)) == {"m": 2}
     reconciler = Reconciler(FakeFleet(4, {"m": 3}, ["m"]), target, max_moves=4, timeout=60)
     await run_until(reconciler, lambda r: is_idle(r) and namespace.running() == {"m": 3})

@@ -81,7 +81,7 @@ async def test_only_workloads_that_opted_in_are_seen(cluster, namespace, connect
         await seen(connect("plain=sts/listed"))
     with Namespace(cluster) as second:
         second.add("far", 0)
-        both = connect(namespaces=[namespace.name, second.name])
+        both = connect(namespace=[namespace.name, second.name])
         with pytest.raises(Forbidden, match=r"rbac\.yaml"):
             await seen(both)
         account = f"--serviceaccount={namespace.name}:steadyfleet-apply"
@@ -133,9 +133,9 @@ async def test_replicas_with_no_gpus_must_be_of_one_size(namespace, connect):
     resize("b", cpu="1.5", memory="1G")
     with pytest.raises(SetupProblem, match=r"1073741824 memory .* 1000000000"):
         await seen(target)
-    assert set(await seen(connect(resources=["cpu"]))) == {"a", "b"}
+    assert set(await seen(connect(server_resource=["cpu"]))) == {"a", "b"}
     with pytest.raises(SetupProblem, match="no workload of the fleet requests 'gpu'"):
-        await seen(connect(resources=["gpu"]))
+        await seen(connect(server_resource=["gpu"]))
 
 
 async def test_an_autoscaler_on_the_same_workload_is_warned_of(namespace, connect):

@@ -90,7 +90,7 @@ def test_a_value_that_is_not_a_number_is_missing_too():
     ]
     steps = without_gaps(steps_of(page, Rules.of().node), 60_000)
     assert [
-        {dict(key)["node"]: (value, key in step.held) for key, value in step.values.items()}
+        {dict(key)["node"]: (value, key in step.repeated) for key, value in step.values.items()}
         for step in steps
     ] == [
         {"a": (1, False), "b": (5, False)},

@@ -114,17 +114,7 @@ def _kubernetes(fleet: str, config: Config, clusters: dict[object, Any]) -> Scal
     options = config.read(KubernetesOptions)
     access = options.kubeconfig, options.kube_context
     api, pools = clusters.setdefault(access, (WatchingApi(*access), {}))
-    return KubernetesTarget(
-        api,
-        fleet,
-        options.namespace,
-        options.workload,
-        options.server_resource,
-        kinds=options.kind,
-        pool_selector=options.pool_selector,
-        count_gpus=config.read(ApplyOptions).count_gpus,
-        pools=pools,
-    )
+    return KubernetesTarget(api, fleet, options, config.read(ApplyOptions).count_gpus, pools)
 
 
 def _has_shared_observer(shared: Config, own: Config) -> bool:

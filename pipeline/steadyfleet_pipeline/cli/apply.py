@@ -7,13 +7,12 @@ One process serves all the fleets of the config file. Of two for one fleet, one 
 import argparse
 
 from steadyfleet_pipeline.errors import UsageError
-from steadyfleet_pipeline.settings import config as configuration
 from steadyfleet_pipeline.settings.apply_options import (
     ApplyOptions,
     HookOptions,
     KubernetesOptions,
 )
-from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
 from steadyfleet_pipeline.settings.options import add_options
@@ -45,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import asyncio
 
-    config = configuration.load(args)
+    config = load(args)
     release = config.read(ApplyOptions).release
     # Refuse only the flag. To return to shadow mode, users set dry-run in the file and release.
     if release and config.sources.get("dry-run") == "--dry-run":

@@ -5,8 +5,7 @@ import sys
 from typing import Any
 
 from steadyfleet_pipeline.errors import Failure, UsageError
-from steadyfleet_pipeline.settings import config as configuration
-from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
 from steadyfleet_pipeline.settings.options import (
@@ -99,7 +98,7 @@ def run(args: argparse.Namespace) -> None:
             raise UsageError("--for goes only with `pin` and `hold`.")
         arguments["duration"] = _milliseconds("--for", args.duration)
     seconds = _milliseconds("--timeout", args.timeout) / 1000
-    config = configuration.load(args)
+    config = load(args)
     fleet, known = asyncio.run(_fleet_and_nodes(config))
     # A report may name nodes that have had no request yet.
     if known is not None and args.action != "ready":

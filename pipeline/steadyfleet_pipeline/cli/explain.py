@@ -4,8 +4,7 @@ import argparse
 from typing import Any
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.settings import config as configuration
-from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
 from steadyfleet_pipeline.settings.options import add_options
@@ -31,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import asyncio
 
-    asyncio.run(_explain(configuration.load(args), args.node))
+    asyncio.run(_explain(load(args), args.node))
 
 
 async def _explain(config: Config, name: str) -> None:

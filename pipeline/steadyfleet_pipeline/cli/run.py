@@ -5,7 +5,7 @@ Start more copies to share the work. They take over from each other on a failure
 
 import argparse
 
-from steadyfleet_pipeline.settings import config as configuration
+from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleet_options import FleetOptions
 from steadyfleet_pipeline.settings.input_options import InputOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions, TopicOptions
@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config = configuration.load(args)
+    config = load(args)
 
     import asyncio
     import logging

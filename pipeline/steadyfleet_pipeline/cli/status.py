@@ -5,8 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING, Any
 
-from steadyfleet_pipeline.settings import config as configuration
-from steadyfleet_pipeline.settings.config import Config
+from steadyfleet_pipeline.settings.config import Config, load
 from steadyfleet_pipeline.settings.fleet_options import FleetNameOptions
 from steadyfleet_pipeline.settings.kafka_options import KafkaOptions
 from steadyfleet_pipeline.settings.options import add_options
@@ -38,7 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import asyncio
 
-    asyncio.run(_show(configuration.load(args), args.json))
+    asyncio.run(_show(load(args), args.json))
 
 
 async def _show(config: Config, as_json: bool) -> None:

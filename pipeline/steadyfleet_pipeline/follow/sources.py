@@ -13,7 +13,7 @@ from steadyfleet_pipeline.follow.settings_in_effect import SettingsInEffect
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import listed
 from steadyfleet_pipeline.prometheus.demand import SPAN_HEADER, DemandQuery
-from steadyfleet_pipeline.prometheus.missing import held_nodes
+from steadyfleet_pipeline.prometheus.missing import repeated_nodes
 from steadyfleet_pipeline.prometheus.observed.observer import Observer
 from steadyfleet_pipeline.prometheus.observed.scrapes import LATE_MS, STEP_MS, WARM_UP_MS
 from steadyfleet_pipeline.prometheus.steps import (
@@ -62,7 +62,7 @@ class Sums:
         self.headers = [("steadyfleet-sums", FORMAT), (SPAN_HEADER, b"%d" % query.span)]
         self._last: Step | None = None
         self._asked_until = 0
-        self._held: set[str] = set()
+        self._repeated: set[str] = set()
 
     def end(self) -> int:
         return settled_until(self._options)
@@ -91,13 +91,13 @@ class Sums:
     def read(self, end: int) -> Iterator[Records]:
         start = max(self._asked_until, self._last.time if self._last else 0)
         for step in self._query.steps(times_between(start, end, self.step), self._last):
-            self._last, held = step, held_nodes(step, self._query.node.name)
-            if nodes := sorted(held - self._held):
+            self._last, repeated = step, repeated_nodes(step, self._query.node.name)
+            if nodes := sorted(repeated - self._repeated):
                 log.warning(
                     f"data is missing at {iso(step.time)}, for {listed(nodes)}."
                     " The last sums were repeated. Check the targets."
                 )
-            self._held = held
+            self._repeated = repeated
             yield step.time, list(self._query.records(step))
         self._asked_until = max(self._asked_until, end - CATCH_UP_MS)
 

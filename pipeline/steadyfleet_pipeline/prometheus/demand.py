@@ -14,7 +14,7 @@ from steadyfleet_pipeline.output.progress import Progress
 from steadyfleet_pipeline.output.records import iso
 from steadyfleet_pipeline.output.text import listed
 from steadyfleet_pipeline.prometheus.client import Prometheus
-from steadyfleet_pipeline.prometheus.missing import AbsentSeries, held_nodes, without_gaps
+from steadyfleet_pipeline.prometheus.missing import AbsentSeries, repeated_nodes, without_gaps
 from steadyfleet_pipeline.prometheus.observed.observer import Observer, require_work_as_weight
 from steadyfleet_pipeline.prometheus.observed.scrapes import STEP_MS
 from steadyfleet_pipeline.prometheus.promql import drops_by_value, longest_window, value_span
@@ -42,7 +42,7 @@ class DemandQuery:
     node: Field
     time_field: str
     weight_field: str
-    holds_absent_series: bool = False
+    repeats_absent_series: bool = False
 
     @classmethod
     def from_config(cls, config: Config, url: str, rules: Rules, span: int) -> Self:
@@ -58,8 +58,8 @@ class DemandQuery:
         if time is None or not (rules.node.in_value and time.in_value and weight.in_value):
             raise UsageError("with --query, give the node, time and weight fields plain names.")
         per = value_span(query, config.read(PrometheusOptions).query_per)
-        holds = not drops_by_value(query)
-        return cls(server, query, span, per, rules.node, time.name, weight.name, holds)
+        repeats = not drops_by_value(query)
+        return cls(server, query, span, per, rules.node, time.name, weight.name, repeats)
 
     @property
     def meaning(self) -> str:
@@ -80,14 +80,14 @@ class DemandQuery:
         found = (step for page in pages for step in steps_of(page, self.node, factor))
         window_steps = math.ceil(longest_window(self.query) / self.span) or 1
         absent = AbsentSeries(self.server, self.query, self.node.name, window_steps)
-        return without_gaps(found, self.span, last, absent if self.holds_absent_series else None)
+        return without_gaps(found, self.span, last, absent if self.repeats_absent_series else None)
 
     def records(self, step: Step) -> Iterator[bytes]:
         """One JSON object for each series: its labels, the end of the span, and the sum."""
         time = iso(step.time)
         for labels, value in step.values.items():
             record = dict(labels) | {self.time_field: time, self.weight_field: round(value, 6)}
-            if labels in step.held:
+            if labels in step.repeated:
                 record["held"] = True
             if labels in step.absent_steps:
                 record["absent_steps"] = step.absent_steps[labels]
@@ -132,9 +132,9 @@ def _read_sums(
         nonlocal count
         for step in query.steps(times, progress=progress):
             count += 1
-            if step.held:
+            if step.repeated:
                 incomplete.append(step.time)
-                nodes.update(held_nodes(step, rules.node.name))
+                nodes.update(repeated_nodes(step, rules.node.name))
             yield from query.records(step)
 
     yield from decoded(values(), rules)

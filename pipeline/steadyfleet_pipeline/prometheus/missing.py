@@ -36,11 +36,11 @@ class AbsentSeries:
             if (age := last.absent_steps.get(key, 0) + counts) <= MAX_ABSENT_STEPS
         }
         recent = (*last.earlier, last.values)[-min(self.window_steps, MAX_WINDOW_STEPS) :]
-        held = self._not_taken_over(ages, recent, step) if ages else {}
-        for key in self._gone(held, step.time) if held else ():
-            del held[key]
-        ages = {key: ages[key] for key in held}
-        return Step(step.time, step.values | held, step.held.union(held), ages, recent)
+        repeated = self._not_taken_over(ages, recent, step) if ages else {}
+        for key in self._gone(repeated, step.time) if repeated else ():
+            del repeated[key]
+        ages = {key: ages[key] for key in repeated}
+        return Step(step.time, step.values | repeated, step.repeated.union(repeated), ages, recent)
 
     def _not_taken_over(
         self, absent: Collection[Labels], recent: Sequence[Mapping[Labels, float]], step: Step
@@ -103,11 +103,11 @@ def without_gaps(
             for at in range(last.time + span, step.time, span):
                 yield Step(at, known, frozenset(known), last.absent_steps)
         values = {key: value for key, value in step.values.items() if not math.isnan(value)}
-        held = {key: known[key] for key in step.values if key in known and key not in values}
-        step = Step(step.time, values | held, frozenset(held))
+        repeated = {key: known[key] for key in step.values if key in known and key not in values}
+        step = Step(step.time, values | repeated, frozenset(repeated))
         yield (last := absent.filled(last, step) if absent and last else step)
 
 
-def held_nodes(step: Step, node_label: str) -> set[str]:
+def repeated_nodes(step: Step, node_label: str) -> set[str]:
     """The nodes for which this step repeats an earlier value."""
-    return {dict(key).get(node_label, "") for key in step.held}
+    return {dict(key).get(node_label, "") for key in step.repeated}

@@ -27,7 +27,7 @@ class Step:
 
     time: int
     values: dict[Labels, float]
-    held: frozenset[Labels] = frozenset()
+    repeated: frozenset[Labels] = frozenset()
     """The series whose value is missing, and is repeated from an earlier step."""
     absent_steps: Mapping[Labels, int] = field(default_factory=dict)
     """For those of them that were absent beside other series, the steps that count to the limit."""

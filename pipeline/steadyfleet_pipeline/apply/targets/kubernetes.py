@@ -41,7 +41,7 @@ from steadyfleet_pipeline.apply.targets.watch import WatchingApi
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, ScaleStep, Workload
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.live.records import WorkloadSettings
-from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, ListedWorkload
+from steadyfleet_pipeline.settings.apply_options import LABEL_VALUE, KubernetesOptions
 
 log = logging.getLogger(__name__)
 
@@ -53,31 +53,25 @@ COST_SEEN_S = 0.5
 
 
 class KubernetesTarget:
-    """The workloads that carry the fleet's label in `namespaces`, and those that are listed."""
+    """The workloads that carry the fleet's label, and those that are listed."""
 
     def __init__(
         self,
         api: WatchingApi,
         fleet: str,
-        namespaces: Sequence[str] = (),
-        listed: Sequence[ListedWorkload] = (),
-        resources: Sequence[str] = (),
-        *,
-        kinds: Sequence[str] = (),
-        pool_selector: str | None = None,
-        count_gpus: bool = False,
-        pools: dict[str, Sequence[str]] | None = None,
+        options: KubernetesOptions,
+        count_gpus: bool,
+        pools: dict[str, Sequence[str]],
     ) -> None:
         """`pools` is shared by the targets of all fleets, which note their hosts in it."""
-        if not LABEL_VALUE.fullmatch(fleet) and not listed:
+        if not LABEL_VALUE.fullmatch(fleet) and not options.workload:
             raise UsageError(
                 f"the fleet's name {fleet!r} cannot be the value of a Kubernetes label."
                 " Name its workloads with --workload."
             )
-        self._api, self._fleet, self._pool_selector = api, fleet, pool_selector
-        self._namespaces, self._listed, self._resources = namespaces, listed, resources
-        self._finder = WorkloadFinder(api, fleet, listed, kinds)
-        self._pools = {} if pools is None else pools
+        self._api, self._fleet, self._options, self._pools = api, fleet, options, pools
+        self._pool_selector = options.pool_selector
+        self._finder = WorkloadFinder(api, fleet, options.workload, options.kind)
         self._seen: dict[str, ReplicaGroups] = {}
         self._pod_uids: set[str] = set()
         self._count_gpus, self._counts_replicas, self._steers = count_gpus, False, False
@@ -86,8 +80,10 @@ class KubernetesTarget:
     async def open(self, on_change: Callable[[], None]) -> str:
         access = await self._api.open()
         self._api.listeners.append(lambda uid: on_change() if uid in self._pod_uids else None)
-        listed = [each.namespace for each in self._listed if each.namespace]
-        namespaces = dict.fromkeys([*(self._namespaces or [access.config.namespace]), *listed])
+        listed = [each.namespace for each in self._options.workload if each.namespace]
+        namespaces = dict.fromkeys(
+            [*(self._options.namespace or [access.config.namespace]), *listed]
+        )
         return (
             f"Kubernetes at {self._api.server}, with {access.name},"
             f" in the namespace{'s' * (len(namespaces) > 1)} {', '.join(namespaces)}"
@@ -108,13 +104,13 @@ class KubernetesTarget:
 
     async def observe(self, goal: PlacementGoal) -> Observation:
         access, claims = await self._api.open(), ClaimReader(self._api)
-        searched = list(dict.fromkeys(self._namespaces or [access.config.namespace]))
+        searched = list(dict.fromkeys(self._options.namespace or [access.config.namespace]))
         found, warnings = await self._finder.find(searched, goal.node_named)
         namespaces = sorted({each.ref.namespace for each in found})
         pods = await watched_pods(self._api, namespaces)
         own = pods_by_node(found, pods)
         found = [_with_template(each, own[each.node]) for each in found]
-        sizes = await read_sizes(found, claims, self._resources)
+        sizes = await read_sizes(found, claims, self._options.server_resource)
         warnings += [*sizes.warnings, *conflicts.owner_warnings(found)]
         warnings += await conflicts.autoscaler_warnings(self._api, found)
         hosts = pool = None
