@@ -63,6 +63,12 @@ SHAPES = {
 }
 
 
+def test_a_column_that_may_be_a_sum_of_requests_is_pointed_out():
+    log = saved(["time,model,requests", *(f"{iso(at)},{model},7" for at, model in REQUESTS)])
+    assert "--weight-field requests" in init(log)[0]
+    assert "one request" not in init(log, "--weight-field=requests", "--row-span=1m", "--force")[0]
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_logs_with_no_tokens(shape):
     said, config = init(saved(SHAPES[shape](*request) for request in REQUESTS))

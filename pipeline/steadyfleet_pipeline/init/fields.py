@@ -24,6 +24,7 @@ _NAMES_INSIDE = (
     r"^outbound\|\d+\|[^|]*\|([^.]+)",  # The service in the name of an Istio cluster.
     r"/(?:models|deployments)/([^/:?]+)",
 )
+_COUNTS = ("requests", "request_count", "num_requests", "count")
 _WITHOUT_QUERY = r"^[^?]*"
 _WORK = "A request's work, from its tokens. Capacities are in this unit."
 
@@ -115,6 +116,11 @@ def _choose_weight(draft: Draft, fields: _Fields) -> None:
         draft.set("weight-field", f"llm_work({', '.join(names)})", _WORK)
     elif weight := fields.find(*_WEIGHTS):
         draft.set("weight-field", weight, "The work in a request. `a + 4*b` weighs the terms.")
+    elif "weight-field" not in draft and (count := fields.find(*_COUNTS)):
+        draft.notes.append(
+            f"Each row counts as one request. If the field {count} is a sum of requests, run this"
+            f" again with --weight-field {count} and with the time that a row covers as --row-span."
+        )
 
 
 def _choose_status(draft: Draft, fields: _Fields, sample: Sample) -> None:
