@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from steadyfleet_pipeline.errors import Failure
 
-# The library logs a false warning about every empty input.
+# The library logs a false warning about input that is only a byte order mark.
 logging.getLogger("bs4.dammit").setLevel(logging.ERROR)
 
 
@@ -23,6 +23,8 @@ def decode(data: bytes) -> Decoded:
     >>> decode(b"Z\xfcrich")
     Decoded(text='Zürich', encoding='cp1252')
     """
+    if data.isascii():  # Importing the library takes longer than reading most files.
+        return Decoded(data.decode(), "utf-8")
     from bs4 import UnicodeDammit
 
     result = UnicodeDammit(data, user_encodings=("utf-8", "cp1252", "latin-1"))

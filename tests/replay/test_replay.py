@@ -122,7 +122,7 @@ def test_a_lone_absurd_time_is_set_aside(tmp_path):
     [
         (["--help"], {"numpy"}),
         (["replay", "--help"], {"numpy"}),
-        (["replay", "-", "--servers=1"], set()),
+        (["replay", "-", "--servers=1"], {"asyncio", "bs4", "pyarrow", "regex", "ssl"}),
     ],
 )
 def test_only_what_is_needed_is_imported(words, absent):

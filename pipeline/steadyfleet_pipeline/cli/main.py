@@ -5,8 +5,11 @@ the chosen one is imported, and it imports its heavy parts inside `run`, so that
 """
 
 import argparse
+import atexit
 import errno
+import gc
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -43,6 +46,8 @@ EXAMPLES = """\
 INTERRUPTED = 130
 NOT_ON_WINDOWS = ("up", "collect", "run", "apply", "broker", "demo")
 """These stop, or stop their child processes, through POSIX signals."""
+RUN_HOOKS = ("up", "apply")
+"""These pass their environment on to the user's programs."""
 
 
 class _CommandParser(argparse.ArgumentParser):
@@ -110,11 +115,22 @@ def _dispatch(words: Sequence[str]) -> int:
     return int(command.run(args) or 0)
 
 
+def _set_up_process(words: Sequence[str]) -> None:
+    """Save about 0.2 s of CPU time, which is a large part of a short command."""
+    gc.set_threshold(20_000)  # Importing makes many objects and no garbage.
+    atexit.register(gc.freeze)  # Python would search all objects for cycles before it exits.
+    if words and words[0] not in RUN_HOOKS:
+        # We multiply no large matrices, and each of numpy's threads for that spins at its start.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    if argv is None:
+        _set_up_process(argv := sys.argv[1:])
     try:
         with guarded_streams():
-            return _dispatch(sys.argv[1:] if argv is None else argv)
+            return _dispatch(argv)
     except Failure as failure:
         print(f"steadyfleet: {failure}", file=sys.stderr)
         return failure.status

@@ -8,8 +8,6 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import regex
-
 from steadyfleet_pipeline.reading.rejections import Unusable, described
 from steadyfleet_pipeline.reading.values.pattern import TimedPattern
 from steadyfleet_pipeline.reading.values.text import value_text
@@ -79,7 +77,7 @@ _DURATIONS = ("duration_ms", "duration_s")
 class LineParser:
     """Reads a line by `--line-pattern`, or else by the first known format that it fits."""
 
-    def __init__(self, pattern: regex.Pattern[str] | None) -> None:
+    def __init__(self, pattern: re.Pattern[str] | None) -> None:
         self._pattern = pattern
         self._timed = TimedPattern(pattern, "line-pattern") if pattern else None
 

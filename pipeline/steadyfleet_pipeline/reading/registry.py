@@ -1,19 +1,21 @@
 """Fetching schemas from a Schema Registry, and telling a missing schema from an outage."""
 
 import re
-import ssl
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 import msgspec
 
 from steadyfleet_pipeline.credentials import Credentials
 from steadyfleet_pipeline.errors import Failure, UsageError
-from steadyfleet_pipeline.http_client import NoAnswer, Request, TlsFailed
 from steadyfleet_pipeline.reading.rejections import Unusable
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.input_options import InputOptions
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
 
 TIMEOUT_S = 5
 MAX_SCHEMA_BYTES = 4 << 20
@@ -45,7 +47,7 @@ class RegistryClient:
 
     url: str
     credentials: Credentials
-    tls: ssl.SSLContext | None
+    tls: "SSLContext | None"
 
     @classmethod
     def from_config(cls, config: Config) -> "RegistryClient | None":
@@ -106,6 +108,8 @@ class RegistryClient:
         raise self._unavailable("answers with something that is not a schema")
 
     def _get(self, path: str) -> tuple[int, bytes]:
+        from steadyfleet_pipeline.http_client import NoAnswer, Request, TlsFailed
+
         authorization = self.credentials.header(RegistryUnavailable)
         headers = {"Authorization": authorization} if authorization else {}
         request = Request(
@@ -124,7 +128,7 @@ class RegistryClient:
         return RegistryUnavailable(f"the Schema Registry at {self.url} {problem}. {advice}")
 
 
-def _tls(config: Config) -> ssl.SSLContext | None:
+def _tls(config: Config) -> "SSLContext | None":
     """Kafka's TLS settings. The system's authorities stay trusted: the registry may use those."""
     from steadyfleet_pipeline.kafka.login import tls_context
 

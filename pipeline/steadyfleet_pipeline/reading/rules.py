@@ -10,8 +10,6 @@ from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
-import regex
-
 from steadyfleet.internal import MAX_WEIGHT
 from steadyfleet_pipeline.errors import UsageError
 from steadyfleet_pipeline.reading.fields import (
@@ -67,7 +65,7 @@ class Rules:
     """How to find the node, time, weight, duration and fleet in a record."""
 
     node: Field
-    node_pattern: regex.Pattern[str] | None
+    node_pattern: re.Pattern[str] | None
     only_nodes: re.Pattern[str] | None
     ignore_nodes: re.Pattern[str] | None
     aliases: dict[str, str]
@@ -88,7 +86,7 @@ class Rules:
     whole_names: dict[str, Terms]
     """By flag, the terms that count instead if a field's own name holds the ` - ` in them."""
     events_field: str | None
-    line_pattern: regex.Pattern[str] | None
+    line_pattern: re.Pattern[str] | None
     filters: tuple[Filter, ...]
     fleet: Field | None
     id: Field | None
@@ -287,19 +285,25 @@ class _OptionParser:
             raise self.error("weight-field", "expected llm_work(PROMPT, OUTPUT[, CACHED])")
         return [replace(self.field("weight-field", name), expected=False) for name in names]
 
-    def line_pattern(self) -> regex.Pattern[str] | None:
+    def line_pattern(self) -> re.Pattern[str] | None:
         # Fluent Bit, Logstash and Vector write a named group without the P.
         text = re.sub(r"\(\?<(?=\w)", "(?P<", self.options.line_pattern or "")
         if (pattern := self.pattern("line-pattern", text)) and not pattern.groupindex:
             raise self.error("line-pattern", r"name the fields, as in 'model=(?P<node>\S+)'")
         return pattern
 
-    def pattern(self, flag: str, text: str | None) -> regex.Pattern[str] | None:
+    def pattern(self, flag: str, text: str | None) -> re.Pattern[str] | None:
+        if not text:
+            return None
+        import regex
+
         try:
-            # `re` defines the syntax. `regex` runs the pattern, because it takes a time limit.
-            return regex.compile(re.compile(text).pattern) if text else None
+            # `re` defines the syntax, but `TimedPattern` runs the pattern with `regex`.
+            pattern = re.compile(text)
+            regex.compile(text)
         except (re.error, regex.error, OverflowError, RecursionError) as error:
             raise self.error(flag, f"not a regular expression: {error}") from None
+        return pattern
 
     def time_format(self) -> str | None:
         text = self.options.time_format

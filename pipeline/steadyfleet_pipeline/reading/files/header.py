@@ -34,7 +34,8 @@ class TableHeader(NamedTuple):
 
 def find_header(head: bytes, rules: Rules) -> TableHeader:
     """The row that names the most fields in use, or else the first that is as wide as the rest."""
-    lines = [escaped(line) + "\n" for line in re.split(rb"\r*\n|\r", head)]
+    head = re.sub(rb"\r\r*\n|\r", b"\n", head)
+    lines = [line + "\n" for line in escaped(head).split("\n")]
     declared = re.fullmatch(r'"?sep=([^"\0])"?\W*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = "\n"

@@ -144,7 +144,7 @@ class InputFile:
                 return
 
     def _note_encoding(self, data: bytes) -> None:
-        if self._utf8 and decode(data).encoding != "utf-8":
+        if self._utf8 and not data.isascii() and decode(data).encoding != "utf-8":
             self._utf8 = b"\0" in data or b"\\u0000" in data  # Binary values are not text.
             if not self._utf8:
                 self.notes.append(Note("values that are not UTF-8 were read as Windows-1252."))

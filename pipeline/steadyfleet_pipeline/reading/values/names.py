@@ -5,7 +5,6 @@ import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
-import regex
 from numpy.typing import NDArray
 
 from steadyfleet.internal import MAX_NAME
@@ -29,7 +28,7 @@ class NameReader:
     def __init__(
         self,
         reason: str,
-        pattern: regex.Pattern[str] | None = None,
+        pattern: re.Pattern[str] | None = None,
         only: re.Pattern[str] | None = None,
         ignored: re.Pattern[str] | None = None,
         aliases: Mapping[str, str] | None = None,

@@ -1,9 +1,13 @@
 """Running a user's regular expression under a time limit."""
 
-import regex
+import re
+from typing import TYPE_CHECKING
 
 from steadyfleet_pipeline.errors import Failure
 from steadyfleet_pipeline.reading.rejections import Unusable, described
+
+if TYPE_CHECKING:
+    from regex import Match
 
 MAX_MATCH_SECONDS = 0.2
 """The CPU time that a pattern may take on one value."""
@@ -15,8 +19,10 @@ MAX_REMEMBERED = 1 << 17
 class TimedPattern:
     """Rejects a value on which the pattern is too slow, and remembers that value."""
 
-    def __init__(self, pattern: regex.Pattern[str], flag: str) -> None:
-        self._pattern, self._flag = pattern, flag
+    def __init__(self, pattern: re.Pattern[str], flag: str) -> None:
+        import regex  # Unlike `re`, it takes a time limit.
+
+        self._pattern, self._flag = regex.compile(pattern.pattern), flag
         self._slow: set[int] = set()
         """The hashes of the values on which the pattern has run out of time."""
         self._slow_in_batch = 0
@@ -24,7 +30,7 @@ class TimedPattern:
     def start_batch(self) -> None:
         self._slow_in_batch = 0
 
-    def search(self, text: str) -> regex.Match[str] | None:
+    def search(self, text: str) -> "Match[str] | None":
         if hash(text) not in self._slow:
             try:
                 return self._pattern.search(text, concurrent=False, timeout=MAX_MATCH_SECONDS)
