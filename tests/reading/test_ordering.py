@@ -1,8 +1,8 @@
 """Recordings are replayed in stable time order, through a temporary file."""
 
 import errno
-import pickle
 import random
+import tempfile
 import tracemalloc
 from contextlib import closing
 
@@ -40,6 +40,16 @@ def test_the_order_is_that_of_a_stable_sort(seed, monkeypatch):
     assert list(zip(result.origins, result.nodes, strict=True)) == [r[1:3] for r in sorted(rows)]
 
 
+@pytest.mark.parametrize("kind", [np.int32, np.int64])
+def test_whole_numbers_of_any_range_come_back_from_the_temporary_file(kind):
+    least, most = np.iinfo(kind).min, np.iinfo(kind).max
+    pairs = [(7, 7), (-1, 254), (-1, 255), (5, 65_541), (least, most), (most - 300, most), ()]
+    with closing(ordering.SpillFile()) as spill:
+        for pair in pairs:
+            back = spill.get(spill.put(np.array(pair, kind)))
+            assert (tuple(back.tolist()), back.dtype) == (pair, kind)
+
+
 def test_several_files_are_merged_with_ties_in_the_order_given(saved):
     first, second = saved("node,time\na,1\nb,3\n"), saved('{"node":"c","time":1,"weight":2}\n?')
     result = read(first, saved(""), second)
@@ -73,7 +83,7 @@ def test_a_full_disk_is_a_clear_failure(saved, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(pickle, "dump", full)
+    monkeypatch.setattr(tempfile.SpooledTemporaryFile, "write", full)
     with pytest.raises(Failure, match="TMPDIR"):
         read(saved("node\na\n"))
 

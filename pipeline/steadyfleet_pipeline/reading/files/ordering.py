@@ -1,7 +1,7 @@
 """A stable sort by time, of any number of rows, in bounded memory.
 
 Whether the input is in order is known only at its end, so all rows first go to a temporary file,
-at 20 to 40 bytes each. They are stored as sorted runs, which are then merged. Input that is in
+at 5 to 40 bytes each. They are stored as sorted runs, which are then merged. Input that is in
 order makes one run, which is simply read back.
 """
 
@@ -28,6 +28,24 @@ MAX_NAME_CHARACTERS = 1 << 23
 IN_MEMORY_BYTES = 8 << 20
 
 
+class _Pickler(pickle.Pickler):
+    """Stores whole numbers as distances from the least, which mostly take one or two bytes."""
+
+    def reducer_override(self, item: object) -> Any:
+        if not isinstance(item, np.ndarray) or item.dtype.kind != "i" or not item.size:
+            return NotImplemented
+        least = item.min()
+        kind = np.min_scalar_type(int(item.max()) - int(least))
+        return _from_distances, (least, (item - least).astype(kind))
+
+
+def _from_distances(least: np.signedinteger[Any], distances: NDArray[Any]) -> NDArray[Any]:
+    """A distance that overflows the signed type wraps back in the addition."""
+    numbers = distances.astype(least.dtype)
+    numbers += least
+    return numbers
+
+
 class SpillFile:
     """Stores objects in a temporary file that only this process can open."""
 
@@ -35,7 +53,7 @@ class SpillFile:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115 - see close
 
     def put(self, item: object) -> int:
-        return self._append(lambda file: pickle.dump(item, file, pickle.HIGHEST_PROTOCOL))
+        return self._append(lambda file: _Pickler(file, pickle.HIGHEST_PROTOCOL).dump(item))
 
     def get(self, place: int) -> Any:
         self._file.seek(place)
