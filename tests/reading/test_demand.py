@@ -364,7 +364,7 @@ def test_neither_batching_nor_a_snapshot_nor_the_fast_path_changes_a_count(flags
     assert in_batches(1) == in_batches(23) == whole
 
     def nothing(self, values):
-        return {name: [None] * len(values) for name in self._getters}, list(range(len(values)))
+        return {name: [None] * len(values) for name in self._names}, list(range(len(values)))
 
     monkeypatch.setattr(FieldPicker, "pick", nothing)
     assert in_batches(400) == whole

@@ -122,7 +122,7 @@ def test_records_read_alike_in_any_batching_and_without_the_fast_path(seed, monk
     assert in_batches(1).facts == in_batches(37).facts == whole.facts
 
     def nothing(self, values):
-        return {name: [None] * len(values) for name in self._getters}, list(range(len(values)))
+        return {name: [None] * len(values) for name in self._names}, list(range(len(values)))
 
     monkeypatch.setattr(FieldPicker, "pick", nothing)
     assert in_batches(300).facts == whole.facts

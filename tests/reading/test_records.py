@@ -55,6 +55,29 @@ def test_limits_on_size_and_depth():
     assert result.rejected == [(1, "too_deep"), (2, "too_deep"), (4, "too_large")]
 
 
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        (b'{"node":"b"}', 1),
+        (prefix(7) + b'{"node":"b"}', 1),
+        (b'{"node":"b","weight":3}', 3),
+        (b'{"node":"b","Weight":3}', 3),
+        (None, "empty"),
+        (b"{}", "missing_node"),
+        (b'{"node":true,"x":' + b"[" * 600 + b"]" * 600 + b"}", "too_deep"),
+        (b'{"node":' + b"[" * 600 + b"]" * 600 + b',"node":"b"}', "too_deep"),
+        (b'{"node":"b"' + b" " * (16 << 20) + b"}", "too_large"),
+    ],
+    ids=range(9),
+)
+def test_a_record_is_read_alike_after_records_that_all_had_the_same_keys(value, expected):
+    decoder = RecordDecoder(Rules.of())
+    for _ in range(2):
+        decoder.decode(records_of([{"node": "a"}] * 3))
+    result = result_of([decoder.decode(records_of([value]))])
+    assert result.weights + result.reasons == [expected]
+
+
 def test_dotted_paths():
     rows = [
         {"http": {"route": {"name": "nested"}}},

@@ -1,6 +1,7 @@
 """The fast path for JSON: msgspec decodes the fields in use and skips the rest."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -24,7 +25,9 @@ KeyPath = tuple[str, ...]
 KeyTree = dict[str, Any]
 """For each key, the keys inside it, or else the type of its value."""
 Getter = Callable[[list[Any]], list[Any]]
+Columns = dict[str, list[Any]]
 
+_SCALAR = str | int | float | None
 # The interpreter runs these three times as fast as `attrgetter`, which serves for the rest.
 _GETTERS: dict[str, Getter] = {
     "f0": lambda records: [record.f0 for record in records],
@@ -58,69 +61,99 @@ class FieldPicker:
             and not any(other != path and other[: len(path)] == path for other in every)
             for path in every
         )
-        tree: KeyTree = {}
-        self._getters: dict[str, list[Getter]] = {name: [] for name in names}
-        for name in names if self._supported else ():
-            for path in key_paths(name):
-                leaf = Any if name in any_type else str | int | float | None
-                self._getters[name].append(_getter(_add_path(tree, path, leaf)))
-        self._decode_exact: Callable[[bytes], Any] | None
-        self._decode_exact = msgspec.json.Decoder(_struct(tree, exact=True)).decode
-        """The fastest decoder, for as long as no record has any other key."""
-        # A record with one of these, such as a CloudEvent, fails to decode. The others pay little.
-        for path in absent if self._supported else ():
-            _add_path(tree, path, None)
-        record = _struct(tree, exact=False)
-        self._decode = msgspec.json.Decoder(record).decode
-        self._blank = record()
+        self._names = names
+        types = {name: Any if name in any_type else _SCALAR for name in names}
+        self._loose = _Decoder(types, absent, exact=False) if self._supported else None
+        self._exact: _Decoder | None = None
+        """For the fields of the first block, for as long as no record has any other key."""
+        self._is_first = True
 
-    def pick(self, values: Sequence[Any]) -> tuple[dict[str, list[Any]], list[int]]:
+    def pick(self, values: Sequence[Any]) -> tuple[Columns, list[int]]:
         """Each name's column, and the rows that need a closer look."""
-        if not self._supported:
-            return {name: [None] * len(values) for name in self._getters}, [*range(len(values))]
-        columns: dict[str, list[Any]] = {name: [] for name in self._getters}
+        if self._loose is None:
+            return {name: [None] * len(values) for name in self._names}, [*range(len(values))]
+        columns: Columns = {name: [] for name in self._names}
         left: list[int] = []
         usual = values[len(values) // 2]
         size = 1 + BLOCK_BYTES // (200 + (len(usual) if isinstance(usual, bytes) else 0))
         for start in range(0, len(values), size):
-            block = _prepared(values[start : start + size])
-            records, rows = self._decoded(block)
-            for name, getters in self._getters.items():
-                columns[name] += (column := _column(records, getters))
-                if name in self._optional and not all(column):
-                    rows += _rows_with_respelling(block, name)
-            left += (start + row for row in rows)
+            block = values[start : start + size]
+            if (found := self._pick_exact(block)) is None:
+                found, rows = self._pick_loose(self._loose, block)
+                left += (start + row for row in rows)
+            for name, column in columns.items():
+                column += found.get(name) or [None] * len(block)
         return columns, left
 
-    def _decoded(self, values: Sequence[bytes]) -> tuple[list[Any], list[int]]:
-        if self._decode_exact:
-            try:
-                return list(map(self._decode_exact, values)), []
-            except (ValueError, RecursionError):
-                self._decode_exact = None
+    def _pick_exact(self, values: Sequence[Any]) -> Columns | None:
+        """A record with only scalars under known keys is not too deep, and respells no field."""
+        with suppress(TypeError, ValueError):
+            if self._exact and len(b"".join(values)) <= MAX_RECORD_BYTES:
+                return self._exact.columns(list(map(self._exact.decode, _without_prefix(values))))
+        self._exact = None
+        return None
+
+    def _pick_loose(self, decoder: "_Decoder", values: Sequence[Any]) -> tuple[Columns, list[int]]:
+        values = _without_prefix(_within_limits(values))
+        records, left = decoder.decode_each(values)
+        columns = decoder.columns(records)
+        for name in self._optional:
+            if not all(columns[name]):
+                left += _rows_with_respelling(values, name)
+        if self._is_first:
+            types = {name: _SCALAR for name, column in columns.items() if any(column)}
+            self._exact, self._is_first = _Decoder(types, (), exact=True), False
+        return columns, left
+
+
+class _Decoder:
+    """Decodes the fields in `types`. If `exact`, it fails for a record with any other key."""
+
+    def __init__(self, types: Mapping[str, Any], absent: Sequence[KeyPath], exact: bool) -> None:
+        tree: KeyTree = {}
+        self._getters = {
+            name: [_getter(_add_path(tree, path, leaf)) for path in key_paths(name)]
+            for name, leaf in types.items()
+        }
+        # A record with one of these, such as a CloudEvent, fails to decode. The others pay little.
+        for path in absent:
+            _add_path(tree, path, None)
+        record = _struct(tree, exact)
+        self.decode, self._blank = msgspec.json.Decoder(record).decode, record()
+
+    def decode_each(self, values: Sequence[bytes]) -> tuple[list[Any], list[int]]:
+        """The records, and the rows that failed. Those have a record with no fields."""
         records: list[Any] = []
         failed: list[int] = []
         remaining = iter(values)
         while True:
             # One call a value: joined into one buffer, two broken values could pass for good ones.
             try:
-                records.extend(map(self._decode, remaining))
+                records.extend(map(self.decode, remaining))
                 return records, failed
             except (ValueError, RecursionError):
                 failed.append(len(records))
                 records.append(self._blank)
 
+    def columns(self, records: list[Any]) -> Columns:
+        return {name: _column(records, getters) for name, getters in self._getters.items()}
 
-def _prepared(values: Sequence[Any]) -> Sequence[bytes]:
-    """The values without a registry's prefix. One that is null or over a limit becomes empty."""
+
+def _within_limits(values: Sequence[Any]) -> Sequence[bytes]:
+    """The values, of which one that is null or over a limit becomes empty."""
     try:
         longest = max(map(len, values))
     except TypeError:
-        return _prepared([value if isinstance(value, bytes) else b"" for value in values])
+        return _within_limits([value if isinstance(value, bytes) else b"" for value in values])
     if longest > MAX_RECORD_BYTES or (longest > SAFE_BYTES and _may_be_too_deep(values)):
-        values = [b"" if over_limits(value) else value for value in values]
+        return [b"" if over_limits(value) else value for value in values]
+    return values
+
+
+def _without_prefix(values: Sequence[bytes]) -> Sequence[bytes]:
+    """The values without a registry's prefix, if the first has one."""
     if values[0][:1] in PREFIX_BYTES:
-        values = [value[PREFIX_BYTES.get(value[:1], 0) :] for value in values]
+        return [value[PREFIX_BYTES.get(value[:1], 0) :] for value in values]
     return values
 
 
