@@ -159,10 +159,14 @@ def test_from_shadow_mode_to_live_and_back_out(broker, namespace, start):
     shadow = as_deployed(start, "apply", **env)
     assert state(shadow) == "waiting"
     worker = as_deployed(start, "run", **env).http
+    wait_until(lambda: "Nothing to scale among 2" in shadow.output(), "a dry run with no traffic")
+    assert "Would scale" not in shadow.output()
     produce(broker, topic, [{"node": node} for node in ("eu", "typo") * 200])
     wait_until(lambda: placement(worker) == {"eu": 2, "typo": 2}, "the shadow placement")
-    wait_until(lambda: "deployment/eu from 1 to 2" in shadow.output(), "the dry run")
-    for text in ("deployment/us from 3 to 0", "No workload serves typo", "HorizontalPodAutoscaler"):
+    wait_until(lambda: "No workload serves typo" in shadow.output(), "the dry run")
+    # It shows what going live does below, and not the shadow placement.
+    wait_until(lambda: "deployment/eu from 1 to 4" in shadow.output(), "the counts")
+    for text in ("deployment/us from 3 to 0", "HorizontalPodAutoscaler"):
         assert text in shadow.output()
     assert f"{namespace.cluster.url}, with the context 'test', in the namespace" in shadow.output()
     assert (state(shadow), shadow.stop()) == ("dry_run", 0)

@@ -14,7 +14,6 @@ from steadyfleet_pipeline.apply.events import EventWriter
 from steadyfleet_pipeline.apply.handover import NodeNote
 from steadyfleet_pipeline.apply.lock import Term
 from steadyfleet_pipeline.apply.packing.layout import Layout
-from steadyfleet_pipeline.apply.packing.pack import pack
 from steadyfleet_pipeline.apply.planner import Planner
 from steadyfleet_pipeline.apply.recent import Recent, is_gap, lasting
 from steadyfleet_pipeline.apply.reports import Report, Reporter
@@ -170,8 +169,8 @@ class Reconciler:
         if self._dry_run:
             changes = workload_settings.changes(goal, observation.settings or {})
             goal = replace(goal, servers=observation.pool or goal.servers)
-            packing = pack(goal, seen, observation.layout) if observation.layout else None
-            return RoundResult(ApplyState.DRY_RUN, "", goal, seen, packing=packing, untold=changes)
+            layout = observation.layout
+            return RoundResult(ApplyState.DRY_RUN, "", goal, seen, layout=layout, untold=changes)
         if not self._has_lock:
             return self._without_lock()
         if desired.paused:

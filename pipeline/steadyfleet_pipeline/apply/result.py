@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from steadyfleet_pipeline.apply.packing.pack import Packing
+from steadyfleet_pipeline.apply.packing.layout import Layout
 from steadyfleet_pipeline.apply.workloads import NO_GOAL, PlacementGoal, Workload
 
 
@@ -31,8 +31,8 @@ class RoundResult:
     """How many workloads are left alone because another program keeps undoing our changes."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """Since the start: `grown`, `shrunk`, `failures`, `timeouts`, `undone` and `holds`."""
-    packing: Packing | None = None
-    """In a dry run, what the hosts would allow."""
+    layout: Layout | None = None
+    """In a dry run, the hosts and what runs on them."""
     untold: Sequence[str] = ()
     """In a dry run, the settings of workloads that the fleet does not have."""
     unreported: bool = False

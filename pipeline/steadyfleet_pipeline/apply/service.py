@@ -13,6 +13,7 @@ from steadyfleet_pipeline.apply.dry_run import DryRunPrinter
 from steadyfleet_pipeline.apply.jobs import FleetJob
 from steadyfleet_pipeline.apply.lock import GroupLock
 from steadyfleet_pipeline.apply.metrics import ApplyMonitor
+from steadyfleet_pipeline.apply.preview import AdoptionPreview
 from steadyfleet_pipeline.apply.reconciler import Reconciler
 from steadyfleet_pipeline.apply.result import ApplyState, RoundResult
 from steadyfleet_pipeline.apply.workloads import distance
@@ -125,7 +126,8 @@ async def _serve(
             task.add_done_callback(lambda _: changed.set())
         stack.push_async_callback(_cancel, *background)
         stack.push_async_callback(reconciler.close)  # This runs first, while the lock is held.
-        dry_run = DryRunPrinter(job.target, f"Fleet {job.fleet}:" if is_one_of_many else "")
+        heading = f"Fleet {job.fleet}:" if is_one_of_many else ""
+        dry_run = DryRunPrinter(job.target, AdoptionPreview(client, job.fleet, poll), heading)
         was_woken = False
         while not (ended := [task for task in background if task.done()]):
             changed.clear()
