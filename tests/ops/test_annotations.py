@@ -68,6 +68,7 @@ def test_an_owner_changes_a_running_fleet(namespace, broker, workers, start, tmp
     worker = workers.start("--config", config)
     wait_until(lambda: (worker.summary() or {}).get("placement") == {"chat": 2, "code": 3})
     assert namespace.replicas() == {"chat": 2, "code": 3}
+    assert worker.metric("steadyfleet_settings_differ") == 0
     assert not [each for each in namespace.events("code") if "target is refused" in each]
 
     namespace.annotate("code", min=None, mni=None)

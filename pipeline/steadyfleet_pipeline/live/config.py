@@ -97,9 +97,15 @@ class WorkerConfig:
         return updates
 
     def differs(self, report: FleetReport) -> bool:
-        """True if a fleet runs on other settings than this worker was given for it."""
+        """True if a fleet runs on other settings than this worker was given for it.
+
+        What workloads set does not count, since no config file could match it.
+        """
         own = self.fleets.settings.get(report.summary["fleet"], self.fleets.template)
         if own is None:
             return False
+        tables = report.settings.get("nodes", {}) | report.covered
+        nodes = {node: table for node, table in tables.items() if table is not None}
         ignored: dict[str, object] = {"placement": None}
-        return own.to_dict() | ignored != report.settings | ignored
+        given: dict[str, object] = {"nodes": {}, **own.to_dict()}
+        return given | ignored != report.settings | {"nodes": nodes} | ignored

@@ -112,6 +112,8 @@ class FleetReport(Struct, kw_only=True):
     has_deadline: bool = False
     work: float = 0.0
     """The sum of the weights of all requests so far."""
+    covered: dict[str, dict[str, Any] | None] = {}
+    """For each node whose workload has settings, the fleet's own table, or None if it has none."""
     needed_units: float | None = None
     """The units of the pool that the demand would keep busy. None without a capacity."""
 

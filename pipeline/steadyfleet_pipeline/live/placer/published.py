@@ -80,6 +80,7 @@ def report_of(state: PartitionState, name: str, weight_field: str, wall: int) ->
         units=units,
         has_deadline=rule.has_deadline,
         work=state.fleet_set.weights[name].work,
+        covered=state.origins[name].commands.workloads.covered,
         needed_units=needed_units,
     )
 
