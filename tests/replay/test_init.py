@@ -134,6 +134,14 @@ def test_junk_names_neither_size_the_pool_nor_win_servers(wrapped, monkeypatch):
     assert set(replayed(said)["demand"]) == set(gateways.TOKENS)
 
 
+@pytest.mark.parametrize("prompt", ["prompt_tokens", "input_tokens"])
+@pytest.mark.parametrize("output", ["completion_tokens", "output_tokens"])
+def test_both_token_counts_are_weighed_under_any_of_their_names(prompt, output):
+    rows = (f"{time},{model},90,9" for time, model in REQUESTS)
+    _, config = init(saved([f"time,model,{prompt},{output}", *rows]))
+    assert config["weight-field"] == f"llm_work({prompt}, {output})"
+
+
 def test_litellms_events_inside_an_envelope():
     said, config = init(saved({"log": json.dumps(event)} for event in gateways.litellm()))
     assert config["node-field"] == "log.model_group"

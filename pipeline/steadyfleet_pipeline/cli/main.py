@@ -25,7 +25,7 @@ COMMANDS = {
     "up": "run collect, run, follow and apply together, with or without a Kafka of your own",
     "collect": "take a gateway's events by HTTP, and write them to a topic",
     "run": "read requests from Kafka and publish server moves",
-    "follow": "write the sums of a Prometheus query to a topic, for run to read",
+    "follow": "write model servers' metrics, or a query's sums, from Prometheus to a topic",
     "status": "show each fleet's servers, failed and waiting requests, and latest moves",
     "explain": "say why a node has the servers that it has, and what would get it another",
     "ctl": "pause, drain, pin, resize or change a running fleet",

@@ -18,7 +18,7 @@ _ROUTES = (
     *("tenant", "authority", "path"),
 )
 _TIMES = ("time", "start_time", "startTime", "timestamp", "@timestamp", "ts", "created_at", "date")
-_TOKENS = (("prompt_tokens", "completion_tokens"), ("input_tokens", "output_tokens"))
+_TOKENS = (("prompt_tokens", "input_tokens"), ("completion_tokens", "output_tokens"))
 _WEIGHTS = ("total_tokens", "prompt_tokens", "input_tokens", "tokens")
 _NAMES_INSIDE = (
     r"^outbound\|\d+\|[^|]*\|([^.]+)",  # The service in the name of an Istio cluster.
@@ -106,12 +106,12 @@ def _leave_out_clients_of_litellm(draft: Draft, sample: Sample) -> None:
 
 
 def _choose_weight(draft: Draft, fields: _Fields) -> None:
-    pairs = ([fields.find(name) for name in pair] for pair in _TOKENS)
+    tokens = [fields.find(*names) for names in _TOKENS]
     if weight := fields.find("weight"):
         draft.set("weight-field", weight, "The work in a request.")
-    elif (tokens := next(filter(all, pairs), None)) and "row-span" in draft:
+    elif all(tokens) and "row-span" in draft:
         draft.set("weight-field", " + ".join(filter(None, tokens)), "The tokens in a row.")
-    elif tokens:
+    elif all(tokens):
         names = filter(None, [*tokens, fields.find("cached_tokens")])
         draft.set("weight-field", f"llm_work({', '.join(names)})", _WORK)
     elif weight := fields.find(*_WEIGHTS):
