@@ -213,7 +213,7 @@ def test_recorded_counts_may_come_in_any_order_and_under_other_names(replay_coun
 def test_counts_that_do_not_match_the_requests_get_a_remark(replay_counts):
     counts = "time,node,replicas\n2023-11-15T00:02:00Z,a,5\n2023-11-15T00:02:00Z,B,0\n"
     text = replay_counts(counts).out
-    assert replay_counts(counts, "--json").err.splitlines()[1:] == text.splitlines()[-4:]
+    assert replay_counts(counts, "--json").err.splitlines()[1:] == text.splitlines()[-5:]
     assert "counts has counts for 1 node that had no requests, such as 'B'" in text
     assert "counts has no counts for 1 of the nodes, such as 'b'" in text
     assert "counts begins at 2023-11-15T00:02:00.000Z" in text

@@ -112,7 +112,7 @@ def test_tune_finds_the_fewest_units(command, recording):
     )
     written = tomllib.loads(Path("out.toml").read_text())
     assert (written["servers"], written["nodes"]["c"]["size"]) == (3 * 1 + 2 * 2 + 2 * 8, 8)
-    assert "with 23 units" in printed.out and "Units started" in printed.out
+    assert "with 23 units" in printed.out and "GPUs started" in printed.out
 
 
 @pytest.mark.parametrize(

@@ -43,8 +43,13 @@ def scores(*rows):
 )
 def test_the_first_sentence_says_who_won_and_at_what_price(rival, who, figures):
     rest = "it left {} of requests unserved against {}, and started {} replicas against {}."
+    thrifty = (
+        "Of the rivals that started no more replicas than steadyfleet, the best was hpa (50.0%,"
+        " 1 replica)."
+    )
     assert verdict(scores(("steadyfleet", 10, 0.2), ("hpa", 1, 0.5), ("lru", *rival))) == [
         f"{who}: {rest.format(*figures.split())}",
+        *[thrifty] * (rival[0] > 10),
         SIMULATED,
     ]
 
@@ -55,12 +60,49 @@ def test_every_policy_that_did_better_is_named():
     assert first.startswith("The best rival, keda, served more")
     assert rest == [
         "What you really ran (recorded) left 25.0% of requests unserved, and started 1 replica.",
-        "Also beat steadyfleet: kpa (19.0%, 9 replicas).",
-        "Also served more than steadyfleet: hpa (10.0%, 99 replicas).",
+        "steadyfleet was beaten by kpa (19.0%, 9 replicas).",
+        "hpa (10.0%, 99 replicas) served more than steadyfleet too, but started more replicas.",
         "One fixed placement, had it been known in advance, would have left 15.0% of requests"
         " unserved.",
         SIMULATED.replace("rivals", "rivals other than recorded"),
     ]
+
+
+def test_further_winners_are_listed_from_the_best():
+    rows = [("steadyfleet", 10, 0.2), ("hpa", 9, 0.1), ("kpa", 10, 0.19), ("lru", 8, 0.15)]
+    assert verdict(scores(*rows))[1] == (
+        "steadyfleet was also beaten by lru (15.0%, 8 replicas) and kpa (19.0%, 10 replicas)."
+    )
+
+
+def test_starved_models_are_counted_for_both_sides():
+    found, where = scores(("steadyfleet", 10, 0.2), ("lru", 9, 0.3)), "where most of the work"
+    assert verdict(found, starved=["a"])[1] == (
+        f"steadyfleet starved 1 model, {where} went unserved: a. lru starved none."
+    )
+    assert verdict(found, starved_by_rival=2)[1] == (
+        f"lru starved 2 models, {where} went unserved. steadyfleet starved none."
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "remark"),
+    [
+        ("", "A start takes no time"),
+        ("--move-time 1m", "they lose work in the first 1m"),
+        ("--move-time 30s", None),
+        ("--move-time 1m --warmup 2m", None),
+        ("--move-time 1m --placement a=1", None),
+    ],
+)
+def test_free_starts_and_an_empty_pool_are_named_under_the_verdict(
+    command, recording, flags, remark
+):
+    rows = [(DAY_ZERO + 60 * minute, "a", 4) for minute in range(61)]
+    words = "--servers", 2, "--capacity", "4/1m", "--report", "r.html"
+    command("replay", recording(rows), *words, *flags.split())
+    shown = read_page("r.html").select_one("h1 + .remarks")
+    assert remark in shown.text if remark else shown is None
 
 
 def test_a_lead_that_rounding_hides_is_left_out():

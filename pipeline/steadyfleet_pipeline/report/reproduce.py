@@ -30,7 +30,8 @@ class Recipe:
     command: str
     withheld: list[str]
     """The credentials that the command lacks, by where they were given."""
-    weight: str
+    weight: str | None
+    """None if no field was named."""
     reads_standard_input: bool
 
 
@@ -66,7 +67,7 @@ def recipe(args: argparse.Namespace, config: Config, sources: Sequence[str]) -> 
         config_lines=[_escaped_toml(line) for line in text.split("\n")[:-1]],
         command=" ".join(map(_quoted, words + ["--config", CONFIG_FILE] * bool(document))),
         withheld=withheld,
-        weight=config.read(InputOptions).weight_field,
+        weight=config.read(InputOptions).weight_field if "weight-field" in config.given else None,
         reads_standard_input="-" in sources,
     )
 

@@ -33,6 +33,11 @@ def seconds(time: float) -> str:
     return f"{time:,.{1 if time < 100 else 0}f} s"
 
 
+def gap(score: Score) -> str:
+    """The worst gap, without the digits that only rounding errors reach."""
+    return figure(round(score.worst_gap, 4))
+
+
 def lost_share(score: Score) -> float:
     """The share by which a policy is judged: missed work with a deadline, and else unserved."""
     return score.unserved if score.missed is None else score.missed
@@ -71,8 +76,12 @@ def _shown_loss(score: Score) -> float:
     return 0.005 if text.startswith("<") else float(text.removesuffix("%"))
 
 
+def _what_starts(score: Score) -> str:
+    return "replica" if score.units_started is None else "GPU"
+
+
 def _started(score: Score) -> str:
-    return counted(churn(score), "replica" if score.units_started is None else "GPU")
+    return counted(churn(score), _what_starts(score))
 
 
 def _outcome(score: Score, unit: str) -> str:
@@ -89,7 +98,7 @@ def headline(scores: Sequence[Score], unit: str) -> str:
     price = ""
     if churn(first) > churn(second):
         verb = "served more than"
-        price = f" but started more {'replicas' if ours.units_started is None else 'GPUs'}"
+        price = f" but started more {_what_starts(ours)}s"
     elif _standing(first) == _standing(second):
         verb = "tied with"
     else:
@@ -103,12 +112,43 @@ def headline(scores: Sequence[Score], unit: str) -> str:
     )
 
 
-def verdict(
-    scores: Sequence[Score], unit: str = "requests", starved: Sequence[str] = ()
-) -> list[str]:
-    """The headline, which nodes steadyfleet starved, and each other policy that did better.
+def _other_rivals(scores: Sequence[Score]) -> list[str]:
+    """Each rival that did better, and else how those did that started no more than steadyfleet."""
+    ours, (best, *others) = scores[0], sorted(_rivals(scores), key=_standing)
+    thrifty = [score for score in others if churn(score) <= churn(ours)]
+    winners = [score for score in thrifty if _standing(score) < _standing(ours)]
+    dearer = [s for s in others if churn(s) > churn(ours) and _standing(s) < _standing(ours)]
+    sentences = []
+    if winners:
+        also = " also" * (churn(best) <= churn(ours))
+        sentences.append(f"steadyfleet was{also} beaten by {_with_figures(winners)}.")
+    elif thrifty and churn(best) > churn(ours):
+        sentences.append(
+            f"Of the rivals that started no more {_what_starts(ours)}s than steadyfleet, the best"
+            f" was {_with_figures(thrifty[:1])}."
+        )
+    if dearer:
+        sentences.append(
+            f"{_with_figures(dearer)} served more than steadyfleet too, but started more"
+            f" {_what_starts(ours)}s."
+        )
+    return sentences
 
-    With a deadline, `starved` names the nodes that missed most of their work.
+
+def _with_figures(scores: Sequence[Score]) -> str:
+    *first, last = (f"{s.name} ({percent(lost_share(s))}, {_started(s)})" for s in scores)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def verdict(
+    scores: Sequence[Score],
+    unit: str = "requests",
+    starved: Sequence[str] = (),
+    starved_by_rival: int = 0,
+) -> list[str]:
+    """The headline, which nodes starved, and how the other policies did.
+
+    With a deadline, a node starved if it missed most of its work.
     """
     ours, best = scores[0], best_rival(scores)
     named = {score.name: score for score in scores}
@@ -118,23 +158,21 @@ def verdict(
             f"What you really ran ({RECORDED}) {_outcome(recorded, unit)}, and started"
             f" {_started(recorded)}."
         )
+    how = "went unserved" if ours.missed is None else "missed the deadline"
     if starved:
-        how = "went unserved" if ours.missed is None else "missed the deadline"
         more = len(starved) - MAX_NAMED_NODES
         names = ", ".join(map(short_name, starved[:MAX_NAMED_NODES]))
         sentences.append(
             f"steadyfleet starved {counted(len(starved), 'model')}, where most of the work {how}:"
-            f" {names}{f' and {more:,} more' * (more > 0)}."
+            f" {names}{f' and {more:,} more' * (more > 0)}. {best.name} starved"
+            f" {f'{starved_by_rival:,}' if starved_by_rival else 'none'}."
         )
-    ahead = [
-        score
-        for score in sorted(_rivals(scores), key=_standing)
-        if score is not best and _standing(score) < _standing(ours)
-    ]
-    for title, started_more in (("Also beat", False), ("Also served more than", True)):
-        if listed := [score for score in ahead if (churn(score) > churn(ours)) == started_more]:
-            figures = (f"{s.name} ({percent(lost_share(s))}, {_started(s)})" for s in listed)
-            sentences.append(f"{title} steadyfleet: {', '.join(figures)}.")
+    elif starved_by_rival:
+        sentences.append(
+            f"{best.name} starved {counted(starved_by_rival, 'model')}, where most of the work"
+            f" {how}. steadyfleet starved none."
+        )
+    sentences += _other_rivals(scores)
     if _shown_loss(fixed := named["best-fixed"]) < _shown_loss(ours):
         sentences.append(
             "One fixed placement, had it been known in advance, would have"
@@ -150,11 +188,12 @@ def verdict(
 def verdict_of(results: ComparisonResults, unit: str) -> list[str]:
     ours = results.ours
     starved = sorted(ours.lost_most.nonzero()[0].tolist(), key=lambda node: -ours.arrivals[node])
-    return verdict(results.scores, unit, [results.names[node] for node in starved])
+    by_rival = int(results.nodes[best_rival(results.scores).name].lost_most.sum())
+    return verdict(results.scores, unit, [results.names[node] for node in starved], by_rival)
 
 
 def price(results: ComparisonResults, rule: Rule) -> str:
-    """What the headline's starts take from the pool, and how many nodes each side starved."""
+    """What the headline's starts take from the pool."""
     ours, rival = results.scores[0], best_rival(results.scores)
     size = "as many GPUs as its model's size" if rule.has_sizes else "one GPU"
     text = f"The pool has {counted(rule.servers, 'GPU')}, and a replica takes {size}."
@@ -166,9 +205,6 @@ def price(results: ComparisonResults, rule: Rule) -> str:
             f" A start takes {show_duration(time)}, so steadyfleet's starts took {own} GPU-hours,"
             f" and those of {rival.name} took {other}."
         )
-    starved = [int(results.nodes[score.name].lost_most.sum()) for score in (ours, rival)]
-    if any(starved):
-        text += f" Under {rival.name}, {counted(starved[1], 'model')} starved."
     return text
 
 
@@ -193,7 +229,7 @@ def score_table(scores: Sequence[Score]) -> list[str]:
     """The table of policies. With a deadline, nodes are counted by missed work and not unserved."""
     queued = scores[0].missed is not None
     losses = ["Missed", "Mean wait", "Nodes missing most", "Unserved"]
-    moves = ["Moves"] if scores[0].units_started is None else ["Moves", "Units started"]
+    moves = ["Replicas started"] + ["GPUs started"] * (scores[0].units_started is not None)
     rows = [["Policy", *moves, *(losses if queued else ["Unserved", "Starved"]), "Worst gap"]]
     for score in scores:
         cells = [percent(score.unserved), f"{score.starved:,}"]
@@ -202,5 +238,5 @@ def score_table(scores: Sequence[Score]) -> list[str]:
             cells = [percent(lost_share(score)), wait, nodes, cells[0]]
         name = score.name + " *" * (score.name in HINDSIGHT)
         counts = [f"{count:,}" for count in (score.moves, churn(score))[: len(moves)]]
-        rows.append([name, *counts, *cells, figure(round(score.worst_gap, 6))])
+        rows.append([name, *counts, *cells, gap(score)])
     return [*table(rows), "  * knows the future"]

@@ -20,6 +20,7 @@ from steadyfleet_pipeline.scoring.actual import ReplicaCountsFile
 from steadyfleet_pipeline.scoring.assumed import assumption_remarks
 from steadyfleet_pipeline.scoring.learned import KeptRequests, capacity_remarks, require_known
 from steadyfleet_pipeline.scoring.policies import command_errors, load_policy
+from steadyfleet_pipeline.scoring.starts import start_remarks
 from steadyfleet_pipeline.settings.compare_options import ScoringOptions
 from steadyfleet_pipeline.settings.config import Config
 from steadyfleet_pipeline.settings.input_options import InputOptions
@@ -47,6 +48,7 @@ class ScoringRun:
         self._rule, self._assumptions = rule_of(settings), assumption_remarks(config)
         self._weight_field = config.read(InputOptions).weight_field
         self._weighted = self._rule.min_weight > 1
+        self._begins_empty = not (warmup or self._actual or settings.placement)
         self._learned: Mapping[str, Learned] = {}
         self._waits = self._rule.has_auto_capacity
         self._kept: KeptRequests | None = None
@@ -112,6 +114,7 @@ class ScoringRun:
                 " knows the capacities from the start. So steadyfleet's moves in them can differ"
                 " from those of the summary and of --moves."
             )
+        remarks += start_remarks(results, self._rule, self._learned, self._begins_empty)
         remarks += self._assumptions
         arrivals = results.ours.arrivals
         others = (arrivals > 0) & ~results.has_deadline
