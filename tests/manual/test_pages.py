@@ -15,7 +15,7 @@ import pytest
 from steadyfleet_pipeline.settings.config import load
 from steadyfleet_pipeline.settings.fleets import fleet_patterns, fleet_settings
 from support.command import parsed, steadyfleet
-from support.manual import CHANGELOG, PAGES, blocks, commands, needs_a_server
+from support.manual import CHANGELOG, PAGES, PAPER, blocks, commands, needs_a_server
 from support.traces import ROOT
 
 
@@ -111,7 +111,9 @@ def offline(page):
     return [words for words in commands(page) if not needs_a_server(words)]
 
 
-@pytest.mark.parametrize("page", list(filter(offline, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(offline, [*PAGES, PAPER])), ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_commands(page, folder):
     for words in offline(page):
         CHECKS[words[0]](words, steadyfleet(*words, cwd=folder), folder)

@@ -11,8 +11,7 @@ import re
 from pathlib import Path
 
 from steadyfleet_pipeline.cli.main import COMMANDS
-from support.manual import CHANGELOG, PAGES
-from support.traces import ROOT
+from support.manual import CHANGELOG, PAGES, PAPER
 
 LIST = Path(__file__).with_name("public.txt")
 MODULES = ("steadyfleet", "steadyfleet.paper", "steadyfleet.compare")
@@ -24,9 +23,7 @@ def words_in(text):
     return words | {word.strip("-").replace("-", "_") for word in words}
 
 
-SHOWN = words_in(
-    "\n".join(page.read_text("utf-8") for page in [*PAGES, ROOT / "tests" / "paper" / "README.md"])
-)
+SHOWN = words_in("\n".join(page.read_text("utf-8") for page in [*PAGES, PAPER]))
 
 
 def flags():

@@ -6,6 +6,7 @@ import shlex
 from support.traces import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAPER = ROOT / "tests" / "paper" / "README.md"
 CHANGELOG = ROOT / "CHANGELOG.md"
 INPUT_PAGE = (ROOT / "docs" / "input.md").read_text("utf-8")
 _REASON_ROWS = INPUT_PAGE.partition("| Reason |")[2].partition("\n\n")[0].splitlines()[1:]
