@@ -19,12 +19,11 @@ from steadyfleet_pipeline.reading.gateway import RequestEvent
 from steadyfleet_pipeline.reading.missing import missing_message
 from steadyfleet_pipeline.reading.observation import ObservationRecord
 from steadyfleet_pipeline.reading.rejections import Unusable
-from steadyfleet_pipeline.reading.values.iso import MIN_ROWS, iso_column
+from steadyfleet_pipeline.reading.values.iso import MIN_ROWS, Times, iso_column
 from steadyfleet_pipeline.reading.values.names import FILTERED
 from steadyfleet_pipeline.reading.values.times import epoch_column
 
 Rows = NDArray[np.intp]
-Times = tuple[NDArray[np.int64], NDArray[np.bool_]]
 
 
 class Column(Protocol):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from steadyfleet_pipeline.encoding import decode
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.reading.chunk import Chunk, Rows, Times
+from steadyfleet_pipeline.reading.chunk import Chunk, Rows
 from steadyfleet_pipeline.reading.fields import Field, flattened, lookup
 from steadyfleet_pipeline.reading.files.columns import Columns
 from steadyfleet_pipeline.reading.files.input_file import LineBlock
@@ -29,7 +29,7 @@ from steadyfleet_pipeline.reading.records.payload import (
 from steadyfleet_pipeline.reading.records.picker import respellings
 from steadyfleet_pipeline.reading.rejections import Unusable, quoted
 from steadyfleet_pipeline.reading.rules import Rules
-from steadyfleet_pipeline.reading.values.iso import from_local, iso_column
+from steadyfleet_pipeline.reading.values.iso import Times, from_local, iso_column
 from steadyfleet_pipeline.reading.values.times import LATEST_MS, PER_SECOND, epoch_column
 
 

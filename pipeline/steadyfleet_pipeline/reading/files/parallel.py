@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from steadyfleet_pipeline.reading.chunk import Chunk
 from steadyfleet_pipeline.reading.files.input_file import LineBlock
 
-BLOCK_BYTES = 2 << 20
+BLOCK_BYTES = 3 << 19
 PYARROW_FROM_BYTES = 1 << 20
 """Reading this much of a file takes less time than importing pyarrow."""
 MAX_THREADS = 4
