@@ -36,6 +36,8 @@ from steadyfleet_pipeline.settings.fleets import MAX_FLEETS, Costs
 
 MAX_REMEMBERED_IDS = 1000
 MAX_REPLY_MOVES = 20
+FEED_ROWS = 1 << 15
+"""Released rows are fed once there are this many, since joining more would only copy them."""
 
 
 class FleetOrigin(msgspec.Struct):
@@ -114,6 +116,8 @@ class PartitionState:
                 self.changes.losses.append(f"the entry at offset {record.offset} is damaged")
                 self.allow_gaps()
             self.offset = record.offset + 1
+            if sum(map(len, self._released)) >= FEED_ROWS:
+                self._feed()
         self._feed()
 
     def create(self, name: str, settings: SettingsDict, origin: FleetOrigin) -> None:
