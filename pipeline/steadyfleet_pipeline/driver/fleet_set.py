@@ -60,9 +60,10 @@ class FleetSet:
 
     def advance(self, name: str, time: int) -> tuple[list[Move], bool]:
         """Let a fleet's time pass with no row. Returns its moves, and whether it was observed."""
-        fleet = self.fleets[name]
+        fleet, moves = self.fleets[name], []
         found = self.mergers[name].advance(time, rule_of(fleet.settings))
-        moves = [move for each in found for move in observe(fleet, each)]
+        for each in found:
+            moves += observe(fleet, each)
         return moves + fleet.advance(time), bool(found)
 
     def split(self, batch: Batch) -> Iterator[tuple[str, Batch]]:

@@ -16,6 +16,8 @@ TIMEOUT_SECONDS = 20
 
 IDLE_FETCH_MS = 500
 """How long the broker keeps a fetch waiting for records. It answers at once when some arrive."""
+FOLLOW_MS = 2000
+"""The same for `follow_topic`, whose callers draw no conclusion from an empty answer."""
 
 CLIENT_OPTIONS = {"request_timeout_ms": 15_000, "metadata_max_age_ms": 30_000}
 PRODUCER_OPTIONS = CLIENT_OPTIONS | {
@@ -28,7 +30,6 @@ GROUP_OPTIONS = CLIENT_OPTIONS | {
     "heartbeat_interval_ms": 500,
     "rebalance_timeout_ms": 10_000,
     "auto_offset_reset": "none",
-    "metadata_max_age_ms": 5000,  # how soon the group reads partitions that were added
     "fetch_max_wait_ms": IDLE_FETCH_MS,
     "fetch_max_bytes": 4 << 20,
 }
@@ -104,7 +105,7 @@ async def follow_topic(
     """Yield each partition's records as they arrive, and advance `offsets` past them."""
     consumer = connection.consumer(
         auto_offset_reset="earliest",
-        fetch_max_wait_ms=2 * IDLE_FETCH_MS,
+        fetch_max_wait_ms=FOLLOW_MS,
         **CLIENT_OPTIONS | options,
     )
     async with opened(consumer):
@@ -114,7 +115,7 @@ async def follow_topic(
             consumer.seek(where, offsets[where.partition])
         began = time.monotonic()
         while True:
-            for where, records in (await consumer.getmany(timeout_ms=1000)).items():
+            for where, records in (await consumer.getmany(timeout_ms=FOLLOW_MS)).items():
                 yield where.partition, records
                 offsets[where.partition] = records[-1].offset + 1
             if time.monotonic() - began > TIMEOUT_SECONDS and not all(

@@ -42,7 +42,9 @@ FETCH_MS, HEARTBEAT_MS = 100, 500
 SILENT_SECONDS, SILENT_HEARTBEAT_MS = 5, 2000
 """Once no worker of the group has had a request for this long, heartbeats are this far apart."""
 DISCONNECTED_MS = 5000
-MAINTENANCE_SECONDS = 1
+MAINTENANCE_SECONDS, SILENT_MAINTENANCE_SECONDS = 1, 2
+NEW_PARTITIONS_MS = 5000
+"""How soon the group reads partitions that were added."""
 PLACER_WAIT_SECONDS = 0.02
 
 _Decoded = dict[TopicPartition, tuple[list[Any], Batch]]
@@ -95,9 +97,8 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         config, connection, health = self._config, self._config.connection, self._health
         self._assigned, self._reading, self._journaled = None, None, {}
         health.intake.waiting = "is joining its group"
-        consumer = self._consumer = connection.consumer(
-            group_id=config.intake_group, **GROUP_OPTIONS
-        )
+        options = GROUP_OPTIONS | {"metadata_max_age_ms": NEW_PARTITIONS_MS}
+        consumer = self._consumer = connection.consumer(group_id=config.intake_group, **options)
         try:
             async with (
                 opened(connection.producer(**PRODUCER_OPTIONS)) as self._producer,
@@ -284,7 +285,8 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _maintain(self) -> None:
         with client_cancellation_as_error():
             while True:
-                await asyncio.sleep(MAINTENANCE_SECONDS)
+                is_calm = self.has_broker and self._is_silent()
+                await asyncio.sleep(SILENT_MAINTENANCE_SECONDS if is_calm else MAINTENANCE_SECONDS)
                 self.rejected.alarm.check()
                 self._clock.check()
                 self._health.clocks.check(self._clock.now())
