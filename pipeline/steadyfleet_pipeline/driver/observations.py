@@ -104,6 +104,9 @@ class ObservationMerger(Struct):
 
     def advance(self, time: int, rule: Rule) -> list[NodeObservation]:
         """Let time pass with no row."""
+        if not self._has_source():
+            self.clock = max(self.clock, time)
+            return []
         return [_whole(0, *found) for found in self._advance(time, rule)]
 
     def add(self, review: Review, rule: Rule, rejected: Counter[str]) -> list[NodeObservation]:
