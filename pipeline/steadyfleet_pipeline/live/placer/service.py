@@ -34,6 +34,8 @@ CHECK_SECONDS = 0.04
 DRAIN_SECONDS = 2
 MAX_RETRY_SECONDS = 2
 GROUP_OFFSET_SECONDS = 5
+JOURNAL_FETCH_MS = 1000
+"""How long a fetch waits at the broker. While requests come, intake's heartbeats end it sooner."""
 
 
 class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -58,9 +60,8 @@ class PlacerService(ConsumerRebalanceListener):  # type: ignore[misc]
         topics, self._rebalancing = self._config.topics, True
         self._health.placer.waiting = "is joining its group"
         group = f"{topics.group}.placer"
-        consumer = self._consumer = self._config.connection.consumer(
-            group_id=group, **GROUP_OPTIONS
-        )
+        options = GROUP_OPTIONS | {"fetch_max_wait_ms": JOURNAL_FETCH_MS}
+        consumer = self._consumer = self._config.connection.consumer(group_id=group, **options)
         try:
             async with opened(consumer), asyncio.TaskGroup() as self._task_group:
                 try:
