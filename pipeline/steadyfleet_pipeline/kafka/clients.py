@@ -30,6 +30,7 @@ GROUP_OPTIONS = CLIENT_OPTIONS | {
     "heartbeat_interval_ms": 500,
     "rebalance_timeout_ms": 10_000,
     "auto_offset_reset": "none",
+    "metadata_max_age_ms": 5000,  # how soon the group reads partitions that were added
     "fetch_max_wait_ms": IDLE_FETCH_MS,
     "fetch_max_bytes": 4 << 20,
 }

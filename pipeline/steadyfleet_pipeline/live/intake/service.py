@@ -43,8 +43,6 @@ SILENT_SECONDS, SILENT_HEARTBEAT_MS = 5, 2000
 """Once no worker of the group has had a request for this long, heartbeats are this far apart."""
 DISCONNECTED_MS = 5000
 MAINTENANCE_SECONDS, SILENT_MAINTENANCE_SECONDS = 1, 2
-NEW_PARTITIONS_MS = 5000
-"""How soon the group reads partitions that were added."""
 PLACER_WAIT_SECONDS = 0.02
 
 _Decoded = dict[TopicPartition, tuple[list[Any], Batch]]
@@ -97,8 +95,9 @@ class IntakeService(ConsumerRebalanceListener):  # type: ignore[misc]
         config, connection, health = self._config, self._config.connection, self._health
         self._assigned, self._reading, self._journaled = None, None, {}
         health.intake.waiting = "is joining its group"
-        options = GROUP_OPTIONS | {"metadata_max_age_ms": NEW_PARTITIONS_MS}
-        consumer = self._consumer = connection.consumer(group_id=config.intake_group, **options)
+        consumer = self._consumer = connection.consumer(
+            group_id=config.intake_group, **GROUP_OPTIONS
+        )
         try:
             async with (
                 opened(connection.producer(**PRODUCER_OPTIONS)) as self._producer,
