@@ -91,7 +91,7 @@ def test_later_versions_open_whole_and_carry_on_like_the_oracle(name, version):
     fleet = Fleet.restore((FIXTURES / f"snapshot-{version}-{name}.bin").read_bytes())
     oracle = TimedOracle(options)
     if version == 2:
-        oracle.move_price = lambda node: math.inf  # Release 2 let a small shortage last.
+        oracle.move_price = lambda *_: math.inf  # Release 2 let a small shortage last.
     for request in stored:
         oracle.request(*request)
     if version == 2:

@@ -127,8 +127,11 @@ class Decision:
         short = {v: forgone.get(v, 0) + saving(v)[0] * intervals for v in self.x if saving(v)[0]}
         self.was_unclear = is_tied and best != self.x
         for node in sorted(short, key=lambda v: (-short[v], v)):
-            if not self.exceeds(price(node), short[node]) and saving(node)[0]:
-                self.move("shortage", saving(node)[1], node)
+            net, donor = saving(node)
+            if not net:
+                continue
+            if not self.exceeds(price(node, self.exceeds(net, 0.9 * self.gain(node))), short[node]):
+                self.move("shortage", donor, node)
                 del short[node]
         return short
 

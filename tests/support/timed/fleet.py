@@ -202,11 +202,12 @@ class TimedOracle:
             factor *= Fraction(str(self.options.shared["capacity"])) / Fraction(str(own.capacity))
         return factor
 
-    def move_price(self, node):
+    def move_price(self, node, are_donors_idle):
         """What a node must have forgone before it gets a server for a small shortage."""
         own, planned = self.own[node], self.own[node].capacity * self.own[node].utilization
         worth = planned * self.factor(node) if own.cost in ("shortfall", "overflow") else 0
-        return max(self.options.threshold(0), worth * own.move_time / self.options.interval)
+        share = min(1, 600_000 / self.options.interval) if are_donors_idle else 1
+        return max(self.options.threshold(0) * share, worth * own.move_time / self.options.interval)
 
     def limits(self):
         """Each node's fewest and most servers, and the nodes that are woken and that are idle."""

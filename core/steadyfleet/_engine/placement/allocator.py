@@ -8,7 +8,7 @@ import numpy as np
 
 from steadyfleet._engine.node import Node, Nodes
 from steadyfleet._engine.placement.bound import Bound
-from steadyfleet._engine.placement.knapsack import donors
+from steadyfleet._engine.placement.donors import donors_for
 from steadyfleet._engine.placement.limits import Limits
 from steadyfleet._engine.placement.optimum import Optimum
 from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
@@ -167,15 +167,9 @@ class Allocator:
         self.requests, self.counts = state["requests"], state["moves"]
         self.shortages.forgone = dict(state["forgone"])
 
-    def _is_below_optimum(self, node: Node) -> bool:
-        return self.placement.servers[node.index] < self.optimum.placement.servers[node.index]
-
-    def _is_above_optimum(self, node: Node) -> bool:
-        return self.placement.servers[node.index] > self.optimum.placement.servers[node.index]
-
     def _spend_reserve(self, toward_optimum: bool) -> None:
         while self.placement.reserve > 0:
-            accept = self._is_below_optimum if toward_optimum else None
+            accept = self.optimum.placement.above(self.placement) if toward_optimum else None
             if (target := self.placement.best_use(self.placement.reserve, accept)) is None:
                 return
             self._move(None, target, "reserve")
@@ -195,8 +189,9 @@ class Allocator:
                 self._move(move[0], move[1], "bound")
             return move is not None
         # One swap need not help. The room comes from where the optimum has fewer servers.
-        if (target := placement.best_use(placement.pool, self._is_below_optimum)) is not None:
-            sources = donors(placement, placement.reserve - target.size, self._is_above_optimum)
+        optimum = self.optimum.placement
+        if (target := placement.best_use(placement.pool, optimum.above(placement))) is not None:
+            sources = donors_for(placement, target, placement.above(optimum))
             self._exchange(sources, [target], "bound")
         return target is not None
 

@@ -131,18 +131,6 @@ class Knapsack:
         self._counts.append(counts)
 
 
-def donors(placement: Placement, spare: int, givers: Accept) -> list[Node]:
-    """The servers that lose least together, where the pool is `-spare` units short.
-
-    That is at most the largest size, and the accepted nodes must be able to make up for it.
-    """
-    if spare >= 0:
-        return []
-    knapsack = Knapsack(placement, givers)
-    assert knapsack.saving(spare) > -math.inf
-    return sorted([node for node, _ in knapsack.steps(spare)], key=lambda node: node.name)
-
-
 def _reach(sizes: list[int]) -> int:
     """The most units that change hands in an exchange which cannot be split.
 

@@ -91,9 +91,7 @@ class Optimum:
         """Make one change that lowers S or is needed to fit the pool. False if there is none."""
         placement, is_mixed = self.placement, not self._nodes.common_size
         if placement.reserve < 0:
-            sizes = self._nodes.sizes
-            savings = [placement.ranking(g, GIVE).root() / size for g, size in enumerate(sizes)]
-            source = placement.ranking(savings.index(max(savings)), GIVE).best()
+            source = placement.ranking(placement.best_giving()[0], GIVE).best()
             assert source is not None, "the limits fit the pool"
             self._shift(source, GIVE)
             return True

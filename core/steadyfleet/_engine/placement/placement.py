@@ -67,6 +67,16 @@ class Placement:
         """By how much S falls with this step. −∞ if the limits forbid it, or it is of no use."""
         return self.ranking(node.group, step).get(node.position)
 
+    def best_giving(self) -> tuple[int, float]:
+        """The size at which giving a server up loses least for each unit, and what that saves."""
+        sizes = self.nodes.sizes
+        savings = [self._givers[group].root() / size for group, size in enumerate(sizes)]
+        return savings.index(max(savings)), max(savings)
+
+    def above(self, other: "Placement") -> Accept:
+        """Accepts the nodes that have more servers here than in the other placement."""
+        return lambda node: self.servers[node.index] > other.servers[node.index]
+
     def exact_saving(self, node: Node, step: int) -> Fraction:
         servers = self.servers[node.index]
         if node.surely_costs_nothing(min(servers, servers + step)):

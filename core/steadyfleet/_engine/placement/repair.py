@@ -1,7 +1,7 @@
 """Meeting the limits among servers of different sizes, where one move may need several donors."""
 
 from steadyfleet._engine.node import Node
-from steadyfleet._engine.placement.knapsack import donors
+from steadyfleet._engine.placement.donors import donors
 from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
 
 

@@ -5,11 +5,18 @@ that the optimum gives more servers adds up what its next one would have saved. 
 once the sum would have paid for the move. The move lowers S, so the bound still holds.
 """
 
-import math
+from typing import Final
 
+from steadyfleet._durations import MINUTE
 from steadyfleet._engine.node import Node
-from steadyfleet._engine.placement.knapsack import Knapsack, donors
-from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
+from steadyfleet._engine.placement.donors import Prices, donors_for
+from steadyfleet._engine.placement.placement import TAKE, Placement
+from steadyfleet._engine.placement.tree import Accept
+
+_SPARE: Final = 0.1
+"""Servers are spare if their nodes lose less than this share of what the short node gains."""
+_LONGEST_WAIT: Final = 10 * MINUTE
+"""A shortage of β gets spare servers after one interval, or after this time if that is shorter."""
 
 
 class Shortages:
@@ -21,14 +28,13 @@ class Shortages:
         """Count so many intervals. Returns the nodes that are short, the longest waiting first."""
         before, self.forgone = self.forgone, {}
         short: list[Node] = []
-        sizes = placement.nodes.sizes
-        least = -max([placement.ranking(g, GIVE).root() / size for g, size in enumerate(sizes)])
-        for group, size in enumerate(sizes):
-            price = max(size - placement.reserve, 0) * least if size > placement.reserve else 0.0
+        least = -placement.best_giving()[1]
+        for group, size in enumerate(placement.nodes.sizes):
+            price = (size - placement.reserve) * least if size > placement.reserve else 0.0
             for node in placement.ranking(group, TAKE).at_least(price):
                 servers = placement.servers[node.index]
                 if servers < optimum.servers[node.index] and (servers or node.kind.wakes):
-                    saving = _net_saving(placement, optimum, node)
+                    saving = _net_saving(placement, placement.above(optimum), node)
                     if saving > 0:
                         self.forgone[node.name] = before.get(node.name, 0.0) + saving * intervals
                         short.append(node)
@@ -38,33 +44,18 @@ class Shortages:
         self, placement: Placement, optimum: Placement, node: Node, beta: float
     ) -> list[Node] | None:
         """A move costs what the server would do while it starts, and at least β."""
-        price = max(beta, node.full_worth() * node.move_time / node.kind.interval)
-        if self.forgone[node.name] < price or _net_saving(placement, optimum, node) <= 0:
+        givers, interval = placement.above(optimum), node.kind.interval
+        saving = _net_saving(placement, givers, node)
+        if interval > _LONGEST_WAIT and saving > (1 - _SPARE) * placement.saving(node, TAKE):
+            beta *= _LONGEST_WAIT / interval
+        price = max(beta, node.full_worth() * node.move_time / interval)
+        if self.forgone[node.name] < price or saving <= 0:
             return None
         del self.forgone[node.name]
-        return _donors(placement, optimum, node)
+        return donors_for(placement, node, givers)
 
 
-def _donors(placement: Placement, optimum: Placement, node: Node) -> list[Node]:
-    def has_more(other: Node) -> bool:
-        return placement.servers[other.index] > optimum.servers[other.index]
-
-    if not placement.nodes.common_size:
-        return donors(placement, placement.reserve - node.size, has_more)
-    donor = None if placement.has_room() else placement.best(GIVE, has_more)
-    return [] if donor is None else [donor]
-
-
-def _net_saving(placement: Placement, optimum: Placement, node: Node) -> float:
+def _net_saving(placement: Placement, givers: Accept, node: Node) -> float:
     """What one more server at a node saves, less what its donors lose."""
-
-    def has_more(other: Node) -> bool:
-        return placement.servers[other.index] > optimum.servers[other.index]
-
-    saving, spare = placement.saving(node, TAKE), placement.reserve - node.size
-    if spare < 0 and not placement.nodes.common_size:
-        saving += Knapsack(placement, has_more).saving(spare)
-    elif spare < 0:
-        donor = placement.ranking(node.group, GIVE).best(has_more)
-        saving += -math.inf if donor is None else placement.saving(donor, GIVE)
+    saving = placement.saving(node, TAKE) - Prices(placement, givers).of(node.group)
     return saving if saving > 1e-9 * placement.total() else 0.0

@@ -12,8 +12,8 @@ from typing import Final
 from librt.vecs import vec
 
 from steadyfleet._engine.node import Node
-from steadyfleet._engine.placement.knapsack import Knapsack, donors
-from steadyfleet._engine.placement.placement import GIVE, TAKE, Placement
+from steadyfleet._engine.placement.donors import Prices, donors_for
+from steadyfleet._engine.placement.placement import TAKE, Placement
 from steadyfleet._engine.placement.tree import Ranking
 
 _RATIO: Final = 4.0
@@ -49,12 +49,11 @@ class Waking:
         if not due:
             return None
         target = placement.best_of(due, TAKE)
-        if not placement.nodes.common_size:
-            return donors(placement, placement.reserve - target.size, self.can_give), target
-        source = None if placement.has_room() else placement.best(GIVE, self.can_give)
-        if not placement.lowers_cost(source, target):
+        sources = donors_for(placement, target, self.can_give)
+        source = sources[0] if sources else None
+        if placement.nodes.common_size and not placement.lowers_cost(source, target):
             return None
-        return [] if source is None else [source], target
+        return sources, target
 
     def _bid(self, node: Node, gain: float, now: int) -> float:
         if not node.kind.wakes or self._placement.servers[node.index]:
@@ -65,19 +64,10 @@ class Waking:
         return gain / (_RATIO_WITH_QUEUE if has_queue else _RATIO)
 
     def _due(self, now: int) -> list[Node]:
-        placement = self._placement
-        knapsack: Knapsack | None = None
+        prices = Prices(self._placement, self.can_give)
         due: list[Node] = []
         for group, bids in enumerate(self._bids):
-            spare, price = placement.reserve - placement.nodes.sizes[group], 0.0
-            if spare < 0 and bids.root() > 0:
-                if placement.nodes.common_size:
-                    donor = placement.ranking(group, GIVE).best(self.can_give)
-                    price = math.inf if donor is None else -placement.saving(donor, GIVE)
-                else:
-                    knapsack = knapsack or Knapsack(placement, self.can_give)
-                    price = -knapsack.saving(spare)
-            self._prices[group] = price
+            self._prices[group] = price = prices.of(group) if bids.root() > 0 else 0.0
             if bids.root() > price:
                 for node in bids.at_least(price):
                     self.refresh(node, now)  # Its request may no longer be recent.
