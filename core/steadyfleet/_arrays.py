@@ -8,18 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Index = Ints | slice
 Array = TypeVar("Array", bound=NDArray[Any])
-
-ALL = slice(None)
-
-
-def in_order_of_appearance(codes: Ints, wanted: Bools) -> Ints:
-    """The distinct codes for which `wanted` is true, in the order in which each first appears."""
-    first = np.full(len(wanted), len(codes))
-    np.minimum.at(first, codes, np.arange(len(codes)))
-    distinct = (wanted & (first < len(codes))).nonzero()[0]
-    return distinct[first[distinct].argsort()]
 
 
 def padded(array: Array, size: int, fill: float = 0) -> Array:

@@ -60,7 +60,7 @@ def _why_kept(engine: Engine, node: Node, servers: int) -> str:
     if servers and servers <= engine.limits.promised(node):
         return f"Its {'pin' if node.name in engine.controls.pinned else 'min'} holds it there."
     if servers and servers <= node.low:
-        why = "it got a request lately" if node.kind.always_wakes and servers == 1 else "one is new"
+        why = "it got a request lately" if engine.limits.is_woken(node) else "one is new"
         return f"It loses no replica for now, because {why}."
     if servers == 1 and node.is_working:
         return "It keeps its last replica while it has requests."

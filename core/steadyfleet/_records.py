@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 Reason = Literal["bound", "reserve", "limit", "command", "wake", "idle", "shortage"]
-Trouble = Literal["stuck", "starting", "limit", "pool", "backend"]
+Trouble = Literal["stuck", "starting", "unapplied", "limit", "pool", "backend"]
 
 
 class SettingsError(ValueError):
@@ -81,7 +81,8 @@ class Replicas:
     retry_at: int | None
     trouble: Trouble | None
     """Why requests now fail, wait or are slow, if they do: a replica is stuck or still starting,
-    the node is at its limit, the pool is too small, or the replicas have room and yet fail."""
+    the moves are not carried out, the node is at its limit, the pool is too small, or the replicas
+    have room and yet fail."""
 
 
 @dataclass(frozen=True, slots=True)

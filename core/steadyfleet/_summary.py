@@ -78,12 +78,14 @@ def replicas_of(engine: Engine, node: Node) -> Replicas:
 
 
 def _trouble(engine: Engine, node: Node, seen: Observed) -> Trouble | None:
-    servers, is_failing = engine.servers(node), seen.failed_at > seen.time - MINUTE
+    servers = engine.servers(node)
     is_slow = node.kind.has_targets and node.is_working and seen.capacity.targets.slow_periods > 1
-    if seen.is_silent or not (seen.has_queue() or is_failing or is_slow):
+    if seen.is_silent or not (seen.has_queue() or node.is_failing or is_slow):
         return None
     if seen.starts.failures:
         return "stuck"
+    if seen.ready < servers and not engine.observations.is_followed:
+        return "unapplied"
     # Failures from before the last replica became ready are still those of its start.
     has_just_started = not seen.has_queue() and seen.capacity.steady_for < MINUTE
     if seen.ready < servers or (servers and has_just_started):

@@ -88,7 +88,7 @@ __all__ = [
     "rewind",
     "rule_in_effect",
     "rule_of",
-    "set_dry_run",
+    "set_applied",
     "settings_to_try",
     "show_duration",
     "show_number",
@@ -130,9 +130,12 @@ def add_node(fleet: Fleet, node: str) -> None:
         fleet._engine.add([node])
 
 
-def set_dry_run(fleet: Fleet, is_dry_run: bool) -> None:
-    """Say whether the ready replicas come from an `apply` that starts and stops none."""
-    fleet._engine.observations.set_dry_run(is_dry_run)
+def set_applied(fleet: Fleet, is_applied: bool | None) -> None:
+    """Say whether the observed replicas are scaled to the placement, as a new `Fleet` assumes.
+
+    False stands for a dry run. With None they are taken to be once they have been seen to reach it.
+    """
+    fleet._engine.observations.set_applied(is_applied)
 
 
 def rewind(fleet: Fleet) -> None:

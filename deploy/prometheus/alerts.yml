@@ -24,6 +24,7 @@ groups:
             {{ if eq $labels.cause "pool" }}the pool is too small
             {{- else if eq $labels.cause "stuck" }}a replica is stuck
             {{- else if eq $labels.cause "starting" }}its servers are still starting
+            {{- else if eq $labels.cause "unapplied" }}its replicas do not follow the placement
             {{- else if eq $labels.cause "limit" }}a limit or a pause allows it no more servers
             {{- else }}its servers fail although they have room{{ end }}.
           runbook: docs/runbook.md#steadyfleetrequestsfailorwait

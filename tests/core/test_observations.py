@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from steadyfleet import Fleet, Node, Settings, SettingsError
-from steadyfleet.internal import set_dry_run
+from steadyfleet.internal import set_applied
+from steadyfleet.paper import combined_cost
 from support.cases import HOUR, MINUTE, MONDAY, SECOND, pick
 from support.plant import STEP, WORK, Model, Plant
 
@@ -245,11 +246,33 @@ def test_replicas_that_do_not_follow_the_placement_are_not_taken_to_be_stuck():
 
 def test_a_dry_run_in_a_pool_with_room_holds_no_model():
     plant = Plant({"chat": Model(50)}, {"chat": 2}, servers=8, follows=False)
-    set_dry_run(plant.fleet, True)
+    set_applied(plant.fleet, False)
     plant.run(1800)
-    set_dry_run(plant.fleet, False)
+    set_applied(plant.fleet, True)
     plant.run(90)
     assert plant.servers("chat") == 8 and not plant.observed("chat").is_stuck
+
+
+def test_replicas_that_have_never_reached_the_placement_are_not_taken_to_be_stuck():
+    plant = Plant({"chat": Model(50)}, {"chat": 2}, servers=8, follows=False)
+    set_applied(plant.fleet, None)
+    plant.run(900)
+    plant.fleet = Fleet.restore(plant.fleet.snapshot())
+    assert not [move for move in plant.run(900) if move.source]
+    assert plant.servers("chat") == 8 and not plant.observed("chat").is_stuck
+    assert plant.observed("chat").trouble == "unapplied"
+
+
+def test_replicas_that_have_reached_the_placement_are_timed_and_can_be_stuck():
+    plant = two_models()
+    set_applied(plant.fleet, None)
+    chat, search = plant.models["chat"], plant.models["search"]
+    for chat.rate, search.rate in ((50, 5), (5, 50), (50, 5)):
+        plant.run(1800)
+    assert plant.observed("chat").start_time == pytest.approx(chat.start, abs=STEP)
+    chat.rate, search.rate, search.start = 5, 50, math.inf
+    plant.run(1200)
+    assert plant.observed("search").is_stuck
 
 
 @pytest.mark.parametrize("logs", [False, True])
@@ -405,3 +428,38 @@ def test_no_snapshot_summary_or_explanation_changes_a_move(seed):
         return plant.moves, plant.fleet.summary()
 
     assert outcome(True) == outcome(False)
+
+
+def test_the_first_seconds_of_a_fleet_do_not_set_its_assumed_capacity():
+    nodes = {"code": Node(size=2)}
+    fleet = Fleet(
+        Settings(servers=8, capacity="auto", nodes=nodes, placement={"chat": 2, "code": 1})
+    )
+    moves = []
+    for second in range(56, 300):
+        names = ["chat"] * 10 + ["code"]
+        moves += fleet.feed(names, [600] * 11, [MONDAY + second * SECOND] * 11)
+    assert not [move for move in moves if move.source == "code"]
+
+
+def test_a_replica_is_assumed_to_serve_at_least_one_request_in_an_interval():
+    fleet = Fleet(Settings(servers=2000, capacity="auto"))
+    fleet.feed(["chat"] * 30, [600] * 30, MONDAY + MINUTE * np.arange(30))
+    assert "a capacity of 10/1s" in fleet.explain("chat")
+
+
+def test_the_combined_cost_counts_in_the_learned_capacity():
+    plant = two_models()
+    plant.models["chat"].rate = 90
+    plant.run(1200)
+    summary = plant.fleet.summary()
+    assert summary.service_cost > 1
+    assert combined_cost(plant.fleet) == pytest.approx(summary.service_cost + summary.moves)
+
+
+def test_a_spare_replica_from_the_reserve_is_called_that():
+    fleet = Fleet(Settings(servers=4, capacity="60/1m"))
+    moves = fleet.feed(["chat"] * 30, None, MONDAY + 6 * SECOND * np.arange(30))
+    assert moves[-1].explanation == (
+        "chat got a replica from the reserve: it was unused, and chat had most use for a spare one."
+    )

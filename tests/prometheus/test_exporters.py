@@ -158,7 +158,7 @@ def test_the_gateways_names_are_joined_and_its_first_failure_wakes_a_model(serve
     assert not any("min" in table for table in config["nodes"].values())
     moves = replay(said, "--moves=-", "--servers=4").stdout.splitlines()
     woken = {move["to"]: move["time"] for move in reversed([*map(json.loads, moves)])}
-    assert set(woken) - {None} == {"acme/chat-8b", "code", "cold"}
+    assert set(woken) == {"acme/chat-8b", "code", "cold"}
     assert woken["cold"][:16] == server.at(episode.first + 12)[:16]
 
 

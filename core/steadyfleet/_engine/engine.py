@@ -13,7 +13,7 @@ Each is followed by a decision if it has changed anything, and precedes a reques
 A decision that was not needed moves nothing, so no shortcut, batching or snapshot changes a move.
 """
 
-from typing import Any, Final
+from typing import Final
 
 from steadyfleet._durations import MINUTE
 from steadyfleet._engine.batch import Batch
@@ -21,16 +21,13 @@ from steadyfleet._engine.node import Node
 from steadyfleet._engine.state import State
 from steadyfleet._limits import MIN_TIME, NEVER, NO_CLOCK, UNDATED
 from steadyfleet._records import Move, Observation, Reason
-from steadyfleet._settings.rule import Rule
 
 _FORGET_EVERY: Final = 16
 """Nodes that can be forgotten are looked for once in this many slots."""
 
 
 class Engine(State):
-    def __init__(self, fleet: str, rule: Rule) -> None:
-        super().__init__(fleet, rule)
-        self._next_event = NEVER
+    """Takes requests, observations and time, and leaves the moves in `take_moves`."""
 
     def feed(self, batch: Batch, start: int, end: int) -> None:
         """Count these rows of a batch."""
@@ -69,6 +66,8 @@ class Engine(State):
         allocator, before = self.allocator, node.demand()
         allocator.requests += 1
         is_traffic = weight > 0 or (weight == 0 and not self.takes_sums)
+        if not (node.kind.work_per_ms or self.takes_sums):
+            self.observations.note_request(weight)
         if node.is_observed:
             weight = self.observations.from_log(node, weight)
         if self.model.is_absurd(node, weight):
@@ -84,7 +83,6 @@ class Engine(State):
             self.nodes.mark_changed(node)
         if (not self.is_paused and allocator.may_move(node, before, now)) or has_new_limits:
             self._decide()
-        self._next_event = self._earliest_event()
         return None
 
     def observe(self, name: str, new: Observation) -> None:
@@ -113,14 +111,12 @@ class Engine(State):
                 self.model.count(node, work, now, now, -1)
             if new.has_traffic():
                 self.limits.note_request(node, now, now)
+            # A stay of the default length lasts until the replica is ready.
             if node.kind.stay < 0 and new.ready >= self.servers(node):
-                self.limits.trim_stays(
-                    node, 0, now
-                )  # Such a stay lasts until the replica is ready.
+                self.limits.trim_stays(node, 0, now)
             if node.most != most:
                 self.limits.renew(node, now)
             self._decide()
-        self._next_event = self._earliest_event()
         return None
 
     def advance(self, time: int) -> None:
@@ -129,9 +125,9 @@ class Engine(State):
             if self._expire_controls(time):
                 self.settle("limit")
             return
-        while self._next_event <= time:
+        while (due := self._next_event()) <= time:
             model, queues = self.model, self.queues
-            self.now = now = max(self.now, self._next_event)
+            self.now = now = max(self.now, due)
             if model.next_end() <= now:
                 self._fire_timers()
                 self._decide_if_changed()
@@ -145,19 +141,18 @@ class Engine(State):
                 else:
                     self._fire_timers()
                     self._decide_if_changed()
-            self._next_event = self._earliest_event()
         self.now = max(self.now, time)
 
     def next_change(self) -> int:
         """The earliest time at which `advance` can change anything but the clock."""
-        return self._next_event if self.is_settled else MIN_TIME
+        return self._next_event() if self.is_settled else MIN_TIME
 
     def settle(self, reason: Reason) -> None:
         """Meet the limits and then the bound, after a command or a change of settings."""
         if self.now != NO_CLOCK:
             self._expire_controls(self.now)
         self._decide(reason=reason)
-        self.is_settled, self._next_event = True, self._earliest_event()
+        self.is_settled = True
 
     def settle_if_needed(self) -> None:
         if not self.is_settled:
@@ -178,10 +173,6 @@ class Engine(State):
         self.allocator.optimum.settle()
         return self.allocator.optimum.cost
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._next_event = self._earliest_event()
-
     def take_moves(self) -> list[Move]:
         moves, self.allocator.moves = self.allocator.moves, []
         return moves
@@ -197,7 +188,7 @@ class Engine(State):
             self.lags.start(time)
             self.limits.use(self.rule, self.controls, time)
 
-    def _earliest_event(self) -> int:
+    def _next_event(self) -> int:
         model, queues = self.model, self.queues
         timer = min(min(self.limits.next_timer(), self.next_expiry), model.next_check())
         timer = min(timer, self.observations.next_timer())
@@ -209,11 +200,11 @@ class Engine(State):
         self.model.make_edge(self.now)
         if self.model.slot // _FORGET_EVERY > closed // _FORGET_EVERY:
             self.forget_idle_nodes()
-        self.observations.update_fleet(self.now)
+        self.observations.update_fleet(self.now, self.model.intervals_seen())
         self._refresh_queues()
         self._fire_timers()
         intervals = (self.model.slot - closed) * self.model.slot_ms / self.interval
-        self._decide(intervals if self.model.has_seen_interval() else 0.0)
+        self._decide(intervals if self.model.intervals_seen() >= 1 else 0.0)
 
     def _refresh_queues(self) -> None:
         if self.queues is not None:
@@ -257,7 +248,6 @@ class Engine(State):
 
     def reject(self, reason: str) -> None:
         self.rejected[reason] = self.rejected.get(reason, 0) + 1
-        self._next_event = self._earliest_event()
 
     def _expire_controls(self, time: int) -> bool:
         """Start the durations of new pins and holds. True if older ones are over and dropped."""
@@ -269,12 +259,13 @@ class Engine(State):
 
     def _find(self, name: str) -> Node | None:
         """The node that a request names, which may be new. None if there is no room for it."""
-        name = self.rule.node_named(name)
-        if name not in self.nodes.by_name:
-            known = len(self.nodes.all)
-            if not self.make_room(1):
-                return None
-            if len(self.nodes.all) < known:
-                self._decide()
-            self.add([name])
+        name = self.aliases.get(name, name)
+        if (node := self.nodes.by_name.get(name)) is not None:
+            return node
+        known = len(self.nodes.all)
+        if not self.make_room(1):
+            return None
+        if len(self.nodes.all) < known:
+            self._decide()
+        self.add([name])
         return self.nodes.by_name[name]

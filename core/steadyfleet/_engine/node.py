@@ -19,6 +19,11 @@ _LARGEST_WHOLE: Final = 2.0**34
 """Whole costs below this add up without rounding, over the most nodes that a fleet has."""
 
 
+def is_queue(waiting: int, ready: int) -> bool:
+    """A gateway also counts a request as waiting while a replica reads its prompt."""
+    return waiting > ready
+
+
 class Kind:
     """A `NodeRule` in plain numbers. Nodes with the same settings share one."""
 

@@ -42,7 +42,7 @@ class State:
 
         # What the loop reads of the rule and the controls, as plain attributes for speed.
         self.is_clocked, self.takes_sums = rule.clocked, rule.row_span_ms > 0
-        self.interval, self.max_lag = rule.interval_ms, rule.max_lag_ms
+        self.interval, self.max_lag, self.aliases = rule.interval_ms, rule.max_lag_ms, rule.aliases
         self.is_paused, self.next_expiry = False, NEVER
 
     def servers(self, node: Node) -> int:
@@ -52,7 +52,7 @@ class State:
         self.configured, self.controls = configured, controls
         self.rule = rule = controls.applied_to(configured)
         self.is_clocked, self.takes_sums = rule.clocked, rule.row_span_ms > 0
-        self.interval, self.max_lag = rule.interval_ms, rule.max_lag_ms
+        self.interval, self.max_lag, self.aliases = rule.interval_ms, rule.max_lag_ms, rule.aliases
         self.nodes.use(rule)
         self.observations.use(rule)
         if keeps_demand:
@@ -172,7 +172,9 @@ class State:
         self.now, self.rejected, self.is_settled = state["now"], state["rejected"], state["settled"]
         self.lags.restore(state["lags"])
         self.absurd = {name: (time, weight) for name, (time, weight) in state["absurd"]}
-        if state["observations"] is not None:
+        if state["observations"] is None:
+            self.observations.set_applied(None)
+        else:
             self.observations.restore(state["observations"])
         self.limits.restore(state["limits"])
         self.model.restore(state["demand"])

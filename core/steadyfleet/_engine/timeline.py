@@ -58,11 +58,8 @@ class Timeline:
 
     def replace(self, times: Ints, nodes: Ints, amounts: Floats) -> None:
         """Hold these events instead. They must be in order, which makes them a heap."""
-        self._times, self._nodes, self._amounts = (
-            vec[i64](times),
-            vec[i64](nodes),
-            vec[float](amounts),
-        )
+        self._times, self._nodes = vec[i64](times), vec[i64](nodes)
+        self._amounts = vec[float](amounts)
         self._order, self._added = vec[i64](np.arange(len(times))), len(times)
 
     def _is_before(self, one: i64, other: i64) -> bool:

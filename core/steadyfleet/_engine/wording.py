@@ -1,6 +1,6 @@
 """Why a server moved, in an operator's words."""
 
-from steadyfleet._engine.node import Node
+from steadyfleet._engine.node import Node, is_queue
 from steadyfleet._records import Reason
 
 
@@ -11,7 +11,7 @@ def amount(value: float) -> str:
 
 def state_of(node: Node, servers: int) -> str:
     """How a node is doing with this many servers. It follows the node's name, in the past tense."""
-    if node.waiting > servers:
+    if is_queue(node.waiting, servers):
         return f"had {node.waiting:,} {'request' if node.waiting == 1 else 'requests'} waiting"
     if node.is_failing:
         return "had requests fail in the last minute"
@@ -22,6 +22,11 @@ def state_of(node: Node, servers: int) -> str:
     if not node.capacity:
         return f"had a demand of {amount(node.demand() / servers)} for each replica"
     return f"was {node.demand() / (node.capacity * servers):,.0%} full"
+
+
+def _could_spare_one(node: Node, servers: int) -> bool:
+    is_well = not (is_queue(node.waiting, servers) or node.is_failing)
+    return is_well and node.demand() < node.capacity * (servers - 1)
 
 
 def explain_move(
@@ -38,6 +43,8 @@ def explain_move(
         what += "" if is_direct else f" to make room for {taker.name}"
         if has < taker.low and reason != "wake":
             causes.append(f"{taker.name} must have {taker.low} by its min or pin")
+        elif source is None and _could_spare_one(taker, has):
+            causes.append(f"it was unused, and {taker.name} had most use for a spare one")
         else:
             causes.append(f"{taker.name} {state_of(taker, has)}")
     if source is not None:

@@ -7,6 +7,7 @@ from steadyfleet import Fleet
 from steadyfleet._engine.engine import Engine
 from steadyfleet._engine.formulas import OwnFormula
 from steadyfleet._engine.node import Kind, Node
+from steadyfleet._limits import MAX_SERVERS
 from steadyfleet._settings.settings import rule_of
 from steadyfleet.paper._trace import check_no_sizes, starting_engine
 
@@ -25,8 +26,8 @@ def distance(one: Mapping[str, int], other: Mapping[str, int]) -> int:
 
 def combined_cost(fleet: Fleet) -> float:
     """The service cost now plus all moves so far. It uses σ, even where the fleet runs on σ′."""
-    nodes, placement = _at_start(fleet).nodes.all, fleet.placement
-    return sum(node.cost(placement.get(node.name, 0)) for node in nodes) + fleet.moves
+    engine = fleet._engine
+    return sum(_plain_cost(node, engine.servers(node)) for node in engine.nodes.all) + fleet.moves
 
 
 def lower_bound(fleet: Fleet) -> float:
@@ -43,29 +44,29 @@ def lower_bound(fleet: Fleet) -> float:
     (7.0, 3.0)
     """
     check_no_sizes(fleet.settings)
-    engine = _at_start(fleet)
-    # The moves that limits force cost the same wherever they go, so they take the best places.
-    engine.allocator.refresh(engine.now)
-    engine.allocator.meet_limits("limit")
-    for node in engine.nodes.all:
-        _charge_arrivals(engine, node)
-    return engine.optimal_cost() + len(engine.take_moves())
-
-
-def _charge_arrivals(engine: Engine, node: Node) -> None:
-    """σ′, but charging a server where it arrives: so leaving the reserve costs a move too."""
-    plain, start = Node(node.name, node.kind), engine.servers(node)
-    plain.noise = node.noise
-    node.kind, node.weight = Kind(node.kind.own, engine.rule), 1.0
-    node.kind.formula = OwnFormula(lambda x, y: plain.cost_under(x, y) + max(x - start, 0))
-    engine.nodes.mark_changed(node)
-
-
-def _at_start(fleet: Fleet) -> Engine:
-    """The starting placement under the fleet's present demand, and under plain σ."""
     present = fleet._engine.nodes.by_name
     engine = starting_engine(replace(rule_of(fleet.settings), charge_moves=False), present)
     for name, node in present.items():
+        _copy_cost(engine, engine.nodes.by_name[name], node, start=MAX_SERVERS)
+    # The moves that limits force cost the same wherever they go, so they take the best places.
+    engine.allocator.refresh(engine.now)
+    engine.allocator.meet_limits("limit")
+    for name, node in present.items():
         twin = engine.nodes.by_name[name]
-        twin.forecast, twin.noise = node.demand(), node.noise
-    return engine
+        _copy_cost(engine, twin, node, start=engine.servers(twin))
+    return engine.optimal_cost() + len(engine.take_moves())
+
+
+def _plain_cost(node: Node, servers: int) -> float:
+    """σ, even where the fleet runs on σ′."""
+    return node.cost(servers) - max(node.home - servers, 0)
+
+
+def _copy_cost(engine: Engine, twin: Node, node: Node, start: int) -> None:
+    """Give `twin` the σ of `node`, plus a move for each server beyond `start`.
+
+    That is σ′, but it charges a server where it arrives, so leaving the reserve costs a move too.
+    """
+    twin.kind, twin.weight = Kind(twin.kind.own, engine.rule), 1.0
+    twin.kind.formula = OwnFormula(lambda x, _: _plain_cost(node, x) + max(x - start, 0))
+    engine.nodes.mark_changed(twin)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from steadyfleet import NO_TIME, Fleet, Move, SettingsError, Summary
-from steadyfleet.internal import add_node, has_node, rule_of
+from steadyfleet import NO_TIME, Fleet, Move, Settings, SettingsError, Summary
+from steadyfleet.internal import add_node, has_node, rule_of, set_applied
 from steadyfleet_pipeline.driver.ledger import Ledger, Review
 from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.driver.totals import WeightTotals
@@ -41,6 +41,11 @@ class FleetSet:
         self.weights: dict[str, WeightTotals] = {}
         self.ledgers: dict[str, Ledger] = {}
         self.mergers: dict[str, ObservationMerger] = {}
+
+    def create(self, name: str, settings: Settings) -> None:
+        """Until `apply` reports, nothing says that the observed replicas follow the new fleet."""
+        self.add(Fleet(settings, name))
+        set_applied(self.fleets[name], None)
 
     def add(self, fleet: Fleet) -> None:
         self.fleets[fleet.name] = fleet

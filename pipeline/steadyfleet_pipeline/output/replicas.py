@@ -11,6 +11,7 @@ CAUSES = {
     "pool": "the pool is too small",
     "limit": "a limit or a pause allows no more servers",
     "starting": "servers are starting",
+    "unapplied": "the replicas do not follow the placement",
     "backend": "the servers fail although they have room",
 }
 """Why a node's requests fail, wait or are slow, by the value of its `trouble`."""

@@ -7,7 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from steadyfleet import Fleet, Move, Settings, SettingsError
+from steadyfleet import Move, Settings, SettingsError
 from steadyfleet.internal import rule_of
 from steadyfleet_pipeline.driver.definitions import FleetDefinitions
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
@@ -55,7 +55,7 @@ class _Replay:
         self._latest = defaultdict[str, deque[Move]](lambda: deque(maxlen=_MOVES_SHOWN))
         for name, settings in definitions.settings.items():
             if only in (None, name):
-                self.fleet_set.add(Fleet(settings, name))
+                self.fleet_set.create(name, settings)
                 self.observers[name] = observers_of(name, settings)
 
     def feed(self, batch: Batch, recording: Recording) -> None:
@@ -69,7 +69,7 @@ class _Replay:
             if self._named_by_field > MAX_FLEETS:
                 raise Failure(f"--fleet-field names over {MAX_FLEETS:,} fleets. Check the field.")
             for name in new:
-                fleet_set.add(Fleet(self._template, name))
+                fleet_set.create(name, self._template)
                 self.observers[name] = self._observers_of(name, self._template)
         for result in fleet_set.feed(batch):
             recording.add_rejections(result.rows)

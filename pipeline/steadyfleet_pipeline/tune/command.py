@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from steadyfleet import Fleet, Node, Settings
+from steadyfleet import Node, Settings
 from steadyfleet.internal import (
     MAX_SERVERS,
     OURS,
@@ -145,7 +145,7 @@ def _read(
     timed = dataclasses.replace(base, demand="auto", epsilon=None)
     recording = Recording(sources, config, FleetDefinitions(router, {fleet: timed}))
     fleet_set = FleetSet()
-    fleet_set.add(Fleet(timed, fleet))
+    fleet_set.create(fleet, timed)
     with progress_bar("Reading", "{share:.0%}") as progress:
         batches = recording.batches(progress)
         if learns := rule_of(base).has_auto_capacity:

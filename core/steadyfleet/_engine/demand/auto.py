@@ -129,10 +129,8 @@ class Auto(WithProfile):
         super().restore(state)
         self._blend.restore(state["blend"])
         restore_columns(self._jumps, state["jumps"])
-        self._check_at, self._awake = (
-            state["check_at"],
-            [self.traffic[i] for i in state["awake"].tolist()],
-        )
+        self._check_at = state["check_at"]
+        self._awake = [self.traffic[index] for index in state["awake"].tolist()]
         for traffic, jump in zip(self.traffic, self._jumps, strict=True):
             if self._check_at < NEVER and (
                 jump.periods >= 0 or _counted(traffic) > jump.measure_above
@@ -154,9 +152,8 @@ class Auto(WithProfile):
             recent += weights[row] * latest[row]
             step += weights[row] * steps[row]
         if self.row_span == self.slot_ms:
-            step = (
-                0.0  # The edge follows these rows at once. Deciding before it uses half the news.
-            )
+            # The edge follows these rows at once. Deciding before it uses half the news.
+            step = 0.0
 
         jumped = 0.0 if edge.empty else jump.level(traffic.arrived)
         traffic.expected = max(recent + _weighted(weights, self._by_profiles(traffic, now)), jumped)

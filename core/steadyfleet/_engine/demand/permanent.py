@@ -59,9 +59,9 @@ class Permanent:
     def make_edge(self, now: int) -> None:
         """Close the open slot, open the one that holds `now`, and forecast anew."""
 
-    def has_seen_interval(self) -> bool:
-        """True once the closed slots cover a whole interval."""
-        return False
+    def intervals_seen(self) -> float:
+        """How much traffic the closed slots cover. Less than an interval is not extrapolated."""
+        return 0.0
 
     def next_end(self) -> int:
         """When a request that came with a duration next ends."""

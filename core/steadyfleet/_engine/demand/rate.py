@@ -117,7 +117,7 @@ class Rate(Slotted):
         return weight
 
     def make_edge(self, now: int) -> None:
-        had_forecast, closed = self.has_seen_interval(), self.slot
+        had_forecast, closed = self.intervals_seen() >= 1, self.slot
         super().make_edge(now)
         edge = Edge(closed, self.slot, min(1.0, closed + 1 - self.started_at / self.slot_ms))
         due = self.due_at(edge)
@@ -188,7 +188,7 @@ class Rate(Slotted):
         Demand beyond the whole pool changes no placement. If it lasts, a few slots learn it.
         """
         node = traffic.node
-        if not (node.work_per_ms and self.has_seen_interval()):
+        if not (node.work_per_ms and self.intervals_seen() >= 1):
             return math.inf
         whole_pool = node.work_per_ms * self.slot_ms * max(self._pool // node.size, 1)
         return max(whole_pool, _MOST_GROWTH * max(traffic.expected, traffic.arrived))

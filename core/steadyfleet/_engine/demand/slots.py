@@ -56,9 +56,9 @@ class Slotted(Permanent):
         self.slot = slot
         self._schedule_edge()
 
-    def has_seen_interval(self) -> bool:
+    def intervals_seen(self) -> float:
         has_started = self.started_at != NO_CLOCK
-        return has_started and self.slot * self.slot_ms - self.started_at >= self.interval
+        return (self.slot * self.slot_ms - self.started_at) / self.interval if has_started else 0.0
 
     def save(self) -> dict[str, Any]:
         return {"slots": [self.started_at, self.slot, self._silent]}

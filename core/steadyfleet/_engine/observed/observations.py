@@ -5,7 +5,7 @@ from typing import Any, Final
 
 from steadyfleet._durations import HOUR, MINUTE, SECOND
 from steadyfleet._engine.columns import restore_object, save_object
-from steadyfleet._engine.node import Node, Nodes
+from steadyfleet._engine.node import Node, Nodes, is_queue
 from steadyfleet._engine.observed.capacity import Capacity
 from steadyfleet._engine.observed.flow import Flow
 from steadyfleet._engine.observed.peers import Peers
@@ -40,7 +40,7 @@ class Observed:
 
     def __init__(self) -> None:
         self.time, self.gap = NO_CLOCK, 0
-        self.ready = self.waiting = self.running = 0
+        self.placed = self.ready = self.waiting = self.running = 0
         self.queues_in_a_row = 0
         """How many of the latest observations have had a queue."""
         self.finished = self.failed = self.slow = 0
@@ -56,8 +56,7 @@ class Observed:
         self.period, self.flow, self.capacity, self.starts = Period(), Flow(), Capacity(), Starts()
 
     def has_queue(self) -> bool:
-        """A gateway also counts a request as waiting while a replica reads its prompt."""
-        return self.waiting > self.ready
+        return is_queue(self.waiting, self.ready)
 
 
 def _is_full(waiting: int, ready: int) -> bool:
@@ -73,8 +72,10 @@ class Observations:
         self.of_node: dict[str, Observed] = {}
         self._timers = Timeline()
         self._peers = Peers()
-        self._is_followed, self._is_dry_run = True, False
-        """False while the replicas do not follow the placement, as in a dry run or a replay."""
+        self._is_applied: bool | None = True
+        """Whether something carries the moves out. None if only the observations can show that."""
+        self.is_followed = True
+        """While the replicas do not follow the placement, none is timed or taken to be stuck."""
 
     def use(self, rule: Rule) -> None:
         """Take new settings, or nodes that were forgotten."""
@@ -107,16 +108,21 @@ class Observations:
         gap = new.time - seen.time if seen.time != NO_CLOCK else 0
         is_continuous = 0 < gap <= max(_SILENT_AFTER, 3 * seen.gap)
         seen.starts.observe(
-            new.ready, placed, new.time, seen.time, self._is_followed and is_continuous
+            new.ready, placed, new.time, seen.time, self.is_followed and is_continuous
         )
         if is_continuous:
             _add_to_period(seen, new, gap)
         else:
             seen.period = Period()
             seen.flow.restart()
+        has_changed, seen.placed = is_continuous and new.ready != seen.ready, placed
         _take(seen, new, gap)
+        if has_changed and self._is_applied is None and not self.is_followed:
+            # Replicas that follow the placement reach it at all nodes at once. Others hardly do.
+            nodes = self.of_node.values()
+            self.is_followed = all(each.is_silent or each.ready == each.placed for each in nodes)
         seen.above_since = min(seen.above_since, new.time) if new.ready > placed else NEVER
-        if self._is_followed and self._rule.model.is_rate:
+        if self.is_followed and self._rule.model.is_rate:
             seen.starts.hold_if_stuck(
                 new.ready, new.time, max(node.move_time, self._peers.start_time)
             )
@@ -126,9 +132,14 @@ class Observations:
         self.publish(node)
         return work
 
-    def set_dry_run(self, is_dry_run: bool) -> None:
-        """A dry run leaves replicas unstarted, which must not be taken for stuck ones."""
-        self._is_dry_run, self._is_followed = is_dry_run, self._is_followed and not is_dry_run
+    def set_applied(self, is_applied: bool | None) -> None:
+        if is_applied != self._is_applied:
+            self._is_applied, self.is_followed = is_applied, bool(is_applied)
+
+    def note_request(self, weight: float) -> None:
+        """Call this for each single request at a node with no given capacity."""
+        self._peers.logged_requests += 1
+        self._peers.logged_work += weight
 
     def from_log(self, node: Node, weight: float) -> float:
         """The part of a request's weight that observations have not already counted."""
@@ -136,6 +147,7 @@ class Observations:
 
     def set_servers(self, node: Node, servers: int, now: int) -> None:
         if (seen := self.of_node.get(node.name)) is not None:
+            seen.placed = servers
             seen.starts.set_missing(max(servers - seen.ready, 0), now, were_sent=True)
 
     def next_timer(self) -> int:
@@ -155,14 +167,14 @@ class Observations:
                 self._review_at(node, seen, now + _LONGEST_HOLD)
             self.publish(node)
 
-    def update_fleet(self, now: int) -> None:
+    def update_fleet(self, now: int, intervals_seen: float) -> None:
         """At an edge: work out what stands in for the nodes of which too little is known."""
         if not self.of_node and not self._rule.has_auto_capacity:
             return
         late = now - _OBEYED_WITHIN
         obeys = [seen.is_silent or seen.above_since > late for seen in self.of_node.values()]
-        self._is_followed = all(obeys) and not self._is_dry_run
-        self._update_peers()
+        self.is_followed = all(obeys) and (self.is_followed or bool(self._is_applied))
+        self._update_peers(intervals_seen)
 
     def capacity_of(self, node: Node) -> tuple[float, str]:
         """What one replica serves per millisecond, and how that is known."""
@@ -179,10 +191,8 @@ class Observations:
             if kind.learns_move_time:
                 assumed = kind.move_time or self._peers.start_time or _USUAL_START_TIME
                 node.set_move_time(round(seen.starts.start_time.value(assumed) / SECOND) * SECOND)
-            usual, interval = (
-                seen.flow.usual.value(self._peers.usual_work.value(1.0)),
-                kind.interval,
-            )
+            usual = seen.flow.usual.value(self._peers.usual_work.value(1.0))
+            interval = kind.interval
             node.is_working = seen.worked_at > seen.time - _WORKING_FOR
             node.is_observed = not seen.is_silent and seen.worked_at != NO_CLOCK
             node.floor = max(seen.level, seen.flow.overflow_rate.value() * interval)
@@ -198,18 +208,15 @@ class Observations:
         """Keep only the capacities and the start times."""
         for name, old in self.of_node.items():
             seen = self.of_node[name] = Observed()
-            seen.capacity, seen.starts.start_time, seen.is_silent = (
-                old.capacity,
-                old.starts.start_time,
-                True,
-            )
+            seen.capacity, seen.starts.start_time = old.capacity, old.starts.start_time
+            seen.is_silent = True
 
     def save(self) -> dict[str, Any]:
         return {
             "nodes": [[name, save_object(seen)] for name, seen in self.of_node.items()],
             "peers": save_object(self._peers),
-            "is_followed": self._is_followed,
-            "is_dry_run": self._is_dry_run,
+            "is_followed": self.is_followed,
+            "is_dry_run": None if self._is_applied is None else not self._is_applied,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -218,7 +225,8 @@ class Observations:
             self.of_node[name] = seen = Observed()
             restore_object(seen, stored)
         restore_object(self._peers, state["peers"])
-        self._is_followed, self._is_dry_run = state["is_followed"], state["is_dry_run"]
+        self._is_applied = None if state["is_dry_run"] is None else not state["is_dry_run"]
+        self.is_followed = state["is_followed"]
 
     def _end_period(self, node: Node, seen: Observed) -> float:
         period, seen.period = seen.period, Period()
@@ -235,12 +243,12 @@ class Observations:
         seen.level = min(max(node.forecast, seen.level), lately)
         return work
 
-    def _update_peers(self) -> None:
+    def _update_peers(self, intervals_seen: float = 1.0) -> None:
         nodes, pairs = self._nodes, self.of_node.items()
         known = [
             (nodes.by_name[name], s.capacity, s.starts.start_time.value()) for name, s in pairs
         ]
-        if self._peers.update(known, nodes.all, self._rule):
+        if self._peers.update(known, nodes.all, self._rule, intervals_seen):
             for node in nodes.all:
                 self.publish(node)
 
@@ -259,7 +267,7 @@ def _add_to_period(seen: Observed, new: Observation, gap: int) -> None:
     period.growth += new.waiting + new.running - seen.waiting - seen.running
     period.running_time += (seen.running + new.running) / 2 * gap
     stayed_full = _is_full(seen.waiting, seen.ready) and _is_full(new.waiting, new.ready)
-    has_lasted = seen.queues_in_a_row >= _LASTING_QUEUE and new.waiting > new.ready
+    has_lasted = seen.queues_in_a_row >= _LASTING_QUEUE and is_queue(new.waiting, new.ready)
     period.had_room = period.had_room or not (stayed_full or has_lasted)
     period.was_uneven = period.was_uneven or new.ready != seen.ready
 

@@ -11,6 +11,7 @@ from steadyfleet._settings.rule import Rule
 
 _WRONG_SHARE: Final = 0.6
 """If measured capacities are below this share of the given ones, the other given ones are too."""
+_LEAST_SEEN: Final = 0.001
 
 
 class Peers:
@@ -22,14 +23,18 @@ class Peers:
         """Medians over the nodes that have been full."""
         self.assumed = 0.0
         """For a node that has served nothing."""
-        self.highest_demand = 0.0
+        self.highest_demand = self.logged_requests = self.logged_work = 0.0
         self.start_time = 0.0
 
     def update(
-        self, known: list[tuple[Node, Capacity, float]], nodes: list[Node], rule: Rule
+        self,
+        known: list[tuple[Node, Capacity, float]],
+        nodes: list[Node],
+        rule: Rule,
+        intervals_seen: float,
     ) -> bool:
         """Take the observed nodes, with their start times. True if a figure has changed."""
-        before = self.measured, self.batch, self.given_share, self.assumed, self.start_time
+        before = self._figures()
         full = [(node, own) for node, own, _ in known if own.is_measured()]
         self.measured = _median([own.measured.value() / node.size for node, own in full])
         self.batch = _median([own.batch.value() for _, own in full])
@@ -41,14 +46,16 @@ class Peers:
             # With no observations, the pool is taken to be nearly full at the highest demand.
             total = math.fsum([node.forecast for node in nodes]) / rule.interval_ms
             self.highest_demand = max(self.highest_demand, total)
-            self.assumed = self.highest_demand * LEAST_MARGIN / max(rule.servers, 1)
-        return before != (
-            self.measured,
-            self.batch,
-            self.given_share,
-            self.assumed,
-            self.start_time,
-        )
+            # The first slot may be short, and its forecast is then only a part of the demand.
+            demand = self.highest_demand / min(max(intervals_seen, _LEAST_SEEN), 1.0)
+            shared = demand * LEAST_MARGIN / max(rule.servers, 1)
+            # However large the pool, one request is served by one replica.
+            one_request = self.logged_work / max(self.logged_requests, 1.0) / rule.interval_ms
+            self.assumed = max(shared, one_request / rule.usual_size)
+        return before != self._figures()
+
+    def _figures(self) -> list[float]:
+        return [self.measured, self.batch, self.given_share, self.assumed, self.start_time]
 
     def estimate(self, node: Node, own: Capacity) -> float:
         return own.estimate(self.measured * node.size, self.batch)
@@ -67,11 +74,9 @@ class Peers:
             rate, source = given, "given"
         elif not rate:
             rate, source = self.assumed * node.size, "assumed"
-        return (
-            (own.targets.most, "measured")
-            if has_targets and own.targets.most < rate
-            else (rate, source)
-        )
+        if has_targets and own.targets.most < rate:
+            return own.targets.most, "measured"
+        return rate, source
 
 
 def _median(values: list[float]) -> float:

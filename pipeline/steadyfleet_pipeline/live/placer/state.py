@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from steadyfleet import Fleet, Move, Settings
-from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect, set_dry_run
+from steadyfleet import Move, Settings
+from steadyfleet.internal import Rule, clock_of, next_change, rewind, rule_in_effect, set_applied
 from steadyfleet_pipeline.driver.fleet_set import FleetSet
 from steadyfleet_pipeline.driver.observations import ObservationMerger
 from steadyfleet_pipeline.event_time.outliers import JUMP_MS
@@ -121,7 +121,7 @@ class PartitionState:
         self._feed()
 
     def create(self, name: str, settings: SettingsDict, origin: FleetOrigin) -> None:
-        self.fleet_set.add(Fleet(self._settings(name, settings), name))
+        self.fleet_set.create(name, self._settings(name, settings))
         self.origins[name] = origin
         self.changes.moves += self.fleets[name].settle()
         self.changes.configured.add(name)
@@ -302,7 +302,7 @@ class PartitionState:
         elif command.action == "ready":
             self.fleet_set.mergers[command.fleet].report_ready(command.placement or {})
             # Only `apply` reports with no id, and it restricts a fleet before it scales anything.
-            set_dry_run(fleet, not command.id and origin.restricted is None)
+            set_applied(fleet, bool(command.id) or origin.restricted is not None)
         self.changes.configured.add(command.fleet)
 
     def _update_settings(self, update: SettingsUpdate) -> None:
