@@ -92,6 +92,7 @@ __all__ = [
     "settings_to_try",
     "show_duration",
     "show_number",
+    "start_with",
     "with_learned",
 ]
 
@@ -136,6 +137,11 @@ def set_applied(fleet: Fleet, is_applied: bool | None) -> None:
     False stands for a dry run. With None they are taken to be once they have been seen to reach it.
     """
     fleet._engine.observations.set_applied(is_applied)
+
+
+def start_with(fleet: Fleet, placement: dict[str, int], time: int) -> None:
+    """Give a new fleet these servers, with no move. They keep their stay from this time on."""
+    fleet._engine.start_with(placement, time)
 
 
 def rewind(fleet: Fleet) -> None:

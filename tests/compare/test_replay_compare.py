@@ -181,9 +181,7 @@ def test_with_recorded_counts_every_policy_starts_with_those_replicas_ready(comm
     assert (summary["moves"], summary["placement"]) == (0, {"a": 1, "b": 1})
     # A learned capacity takes a second replay, which must start from those replicas too.
     learned = policies(command("replay", *words, "--capacity", "auto"))
-    assert {(learned[p]["moves"], learned[p]["unserved"]) for p in ("hpa", "never-move")} == {
-        (0, 0)
-    }
+    assert {(p["moves"], p["unserved"]) for p in learned.values()} == {(0, 0)}
 
 
 def test_of_recorded_counts_beyond_the_pool_the_others_start_with_the_largest_cut(replay_counts):

@@ -171,11 +171,11 @@ class Queues:
             self._end = min(self._end, end + self._length)
 
     def save(self) -> dict[str, Any]:
+        batches = [batch for queue in self._busy for batch in queue.batches]
         return {
             "queues": save_columns(self.queues, _STORED),
-            "busy": [
-                [q.node.index, [[b.due, b.size, b.left] for b in q.batches]] for q in self._busy
-            ],
+            "busy": [(queue.node.index, len(queue.batches)) for queue in self._busy],
+            "batches": save_columns(batches, ["due", "size", "left"]),
             "step_end": self._end,
             "missed_total": self.missed_total,
         }
@@ -183,10 +183,12 @@ class Queues:
     def restore(self, state: dict[str, Any]) -> None:
         """The caller then calls `use`."""
         restore_columns(self.queues, state["queues"])
-        for index, batches in state["busy"]:
+        for index, count in state["busy"]:
             queue = self.queues[index]
-            queue.is_busy, queue.batches = True, [_Batch(*batch) for batch in batches]
+            queue.is_busy, queue.batches = True, [_Batch(0, 0.0, 0.0) for _ in range(count)]
             self._busy.append(queue)
+        batches = [batch for queue in self._busy for batch in queue.batches]
+        restore_columns(batches, state["batches"])
         self._end = state["step_end"]
         self.missed_total = state["missed_total"]
 

@@ -81,6 +81,15 @@ class State:
                 for node in self.nodes.all:
                     queues.set_servers(node, self.servers(node), self.now)
 
+    def start_with(self, placement: dict[str, int], time: int) -> None:
+        """Before the first request, which is at this time: these servers have just become ready.
+
+        Their stay keeps the first request from taking those of the nodes that have had none yet.
+        """
+        self.place(placement)
+        for node in self.nodes.all:
+            self.limits.start_stay(node, self.servers(node), time)
+
     def rewind(self) -> None:
         """Forget the clock, and all that was learned by it."""
         missed = 0.0 if self.queues is None else self.queues.missed_total

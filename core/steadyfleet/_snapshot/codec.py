@@ -26,13 +26,13 @@ _TYPES = ("<f4", "<f8", "<i8")
 
 
 def pack(state: Mapping[str, Any]) -> bytes:
-    chunks: list[bytes] = []
+    chunks: list[bytes | memoryview] = []
     size = 0
 
     def encode_array(array: Any) -> dict[str, Any]:
         nonlocal size
         kind = array.dtype.newbyteorder("<")
-        chunks.append(array.astype(kind, copy=False).tobytes())
+        chunks.append(array.astype(kind, copy=False).ravel().view(np.uint8).data)
         offset, size = size, size + len(chunks[-1])
         return {_ARRAY: [kind.str, array.shape, offset]}
 

@@ -145,6 +145,7 @@ def _queues(old: dict[str, Any], count: Floats, names: list[str], rule: Rule) ->
     columns = (old[f"batch_{key}"].tolist() for key in ("nodes", "due", "ends", "sizes"))
     for node, due, end, size in zip(*columns, strict=True):
         busy.setdefault(node, []).append([due, size, min(size, end - old["done"].item(node))])
+    batches = np.array([batch for own in busy.values() for batch in own]).reshape(-1, 3)
     starting = np.array(sorted(old["starting"], key=lambda each: each[1]), np.int64).reshape(-1, 2)
     return {
         "queues": {key: old[key] for key in ("ready", "adjustment", "saveable", "missed")}
@@ -160,7 +161,8 @@ def _queues(old: dict[str, Any], count: Floats, names: list[str], rule: Rule) ->
             "late": late,
             "unused": unused,
         },
-        "busy": list(busy.items()),
+        "busy": [(node, len(own)) for node, own in busy.items()],
+        "batches": dict(zip(("due", "size", "left"), batches.T, strict=True)),
         "step_end": old["tick"][1] if busy else NEVER,
         "missed_total": old["missed_total"],
     }

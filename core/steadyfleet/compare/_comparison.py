@@ -139,7 +139,8 @@ class DetailedComparison(Comparison):
             share = max(left // (len(counts) - done), min(sizes[name], left))
             if servers := min(counts[name], share // sizes[name]):
                 placement[name], left = servers, left - servers * sizes[name]
-        self._run.start_from(placement)
+        self._fleet._engine.start_with(placement, first_time)
+        self._run.take_placement()
         return placement
 
     def feed_outcomes(

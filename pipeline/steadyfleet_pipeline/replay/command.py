@@ -32,8 +32,9 @@ _MOVES_SHOWN = 5
 _JOURNAL = ".journal"
 _ASSUMED_CAPACITY = (
     "The capacity is auto, but the recording has no observations to learn it from. It was assumed"
-    " that all GPUs are equally fast, and that the highest demand so far nearly fills the pool."
-    " Give --capacity RATE, or record with `steadyfleet up` while `apply` runs."
+    " that all GPUs are equally fast, and that the highest demand so far nearly fills the pool,"
+    " but that a replica serves at least one request in an interval. Give --capacity RATE, or"
+    " record with `steadyfleet up` while `apply` runs."
 )
 
 

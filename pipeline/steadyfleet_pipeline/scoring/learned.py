@@ -64,8 +64,8 @@ def capacity_remarks(learned: Mapping[str, Learned], rule: Rule) -> list[str]:
         usual = statistics.median(k.work_per_ms / rule.node(n).size for n, k in auto.items())
         remarks.append(
             "The capacity is auto, and the recording shows no replica at work. So these scores"
-            f" rest on a guess: that a GPU serves {_per_second(usual)}, at which the busiest time"
-            " nearly fills the pool. Give --capacity before you rely on them."
+            " rest on a guess from the busiest time and the pool's size: that a GPU serves"
+            f" {_per_second(usual)}. Give --capacity before you rely on them."
         )
     elif auto:
         remarks.append(

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from steadyfleet import NO_TIME, Fleet, Move, Settings
-from steadyfleet.internal import ComparisonResults, default_rivals, restate, rule_of, show_duration
+from steadyfleet.internal import (
+    ComparisonResults,
+    default_rivals,
+    rule_of,
+    show_duration,
+    start_with,
+)
 from steadyfleet_pipeline.errors import Failure, UsageError
 from steadyfleet_pipeline.output.destination import check_destination, write_text
 from steadyfleet_pipeline.output.records import iso
@@ -55,7 +61,8 @@ class ComparisonObserver:
             if batch.fleets is not None:
                 is_own &= (np.array(batch.fleet_names) == fleet.name)[batch.fleets]
             if is_own.any():
-                restate(fleet, self._scoring.start_as_recorded(int(batch.times[is_own][0])), {})
+                time = int(batch.times[is_own][0])
+                start_with(fleet, self._scoring.start_as_recorded(time), time)
 
     def observe(self, batch: Batch, moves: list[Move]) -> None:
         if not len(batch := self._offered.requests(batch)):

@@ -50,7 +50,7 @@ class Run:
         self._delay = pool.rule.delay_ms
 
         self._placement: dict[str, int] = {}
-        self.start_from(engine.allocator.servers_by_name())
+        self.take_placement()
         self.clock = self._start = self._moved_at = NO_CLOCK
         """The latest time seen, the start of the open interval, and the fleet's last move."""
         self._rows: list[Work] = []
@@ -60,10 +60,9 @@ class Run:
         self._closed: deque[Interval] = deque()
         self._known: deque[Interval] = deque()
 
-    def start_from(self, placement: dict[str, int]) -> None:
-        """Before the first row: every policy starts with these servers, and they are ready."""
-        self._placement = placement
-        self._engine.place(placement)
+    def take_placement(self) -> None:
+        """Before the first row: every policy starts with the fleet's servers, which are ready."""
+        self._placement = self._engine.allocator.servers_by_name()
         for node in self._engine.nodes.all:
             self._pool.node(node.name)
 
