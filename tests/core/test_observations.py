@@ -263,6 +263,15 @@ def test_replicas_that_have_never_reached_the_placement_are_not_taken_to_be_stuc
     assert plant.observed("chat").trouble == "unapplied"
 
 
+def test_replicas_that_leave_after_a_move_show_that_a_missing_one_is_stuck():
+    plant = two_models()
+    set_applied(plant.fleet, None)
+    plant.run(300)
+    plant.models["chat"].start, plant.models["chat"].rate = math.inf, 60
+    plant.run(1200)
+    assert plant.observed("chat").is_stuck
+
+
 def test_replicas_that_have_reached_the_placement_are_timed_and_can_be_stuck():
     plant = two_models()
     set_applied(plant.fleet, None)

@@ -110,6 +110,13 @@ def test_a_model_is_starved_until_a_replica_is_ready_which_gives_its_start_time(
     assert "Starved" not in run.status()
 
 
+def test_replicas_that_nothing_scales_are_not_called_stuck():
+    run = Watched(servers=6, placement={})
+    run.observe(40, chat=FULL, code=CALM)
+    assert "chat (the replicas do not follow the placement)" in run.status()
+    assert not any(scrape(run).get("node_stuck", {}).values())
+
+
 def test_a_stuck_replica_is_told_from_a_small_pool(log):
     run = Watched(servers=6)
     run.observe(40, chat=FULL, code=CALM)

@@ -42,10 +42,10 @@ class FleetSet:
         self.ledgers: dict[str, Ledger] = {}
         self.mergers: dict[str, ObservationMerger] = {}
 
-    def create(self, name: str, settings: Settings) -> None:
-        """Until `apply` reports, nothing says that the observed replicas follow the new fleet."""
+    def create(self, name: str, settings: Settings, is_applied: bool | None = None) -> None:
+        """By default, nothing says that the observed replicas follow the new fleet's placement."""
         self.add(Fleet(settings, name))
-        set_applied(self.fleets[name], None)
+        set_applied(self.fleets[name], is_applied)
 
     def add(self, fleet: Fleet) -> None:
         self.fleets[fleet.name] = fleet

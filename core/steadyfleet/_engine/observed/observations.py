@@ -47,6 +47,7 @@ class Observed:
         """Since the first observation."""
         self.worked_at = self.failed_at = NO_CLOCK
         """When it last had any request, and a failed one."""
+        self.moved_at = NO_CLOCK
         self.above_since = NEVER
         """Since when it has had more ready replicas than the fleet has placed there."""
         self.is_silent = self.was_implausible = False
@@ -115,12 +116,10 @@ class Observations:
         else:
             seen.period = Period()
             seen.flow.restart()
-        has_changed, seen.placed = is_continuous and new.ready != seen.ready, placed
+        change, seen.placed = new.ready - seen.ready if is_continuous else 0, placed
         _take(seen, new, gap)
-        if has_changed and self._is_applied is None and not self.is_followed:
-            # Replicas that follow the placement reach it at all nodes at once. Others hardly do.
-            nodes = self.of_node.values()
-            self.is_followed = all(each.is_silent or each.ready == each.placed for each in nodes)
+        if change and self._is_applied is None and not self.is_followed:
+            self.is_followed = self._shows_following(seen, has_fallen=change < 0)
         seen.above_since = min(seen.above_since, new.time) if new.ready > placed else NEVER
         if self.is_followed and self._rule.model.is_rate:
             seen.starts.hold_if_stuck(
@@ -147,7 +146,7 @@ class Observations:
 
     def set_servers(self, node: Node, servers: int, now: int) -> None:
         if (seen := self.of_node.get(node.name)) is not None:
-            seen.placed = servers
+            seen.placed, seen.moved_at = servers, now
             seen.starts.set_missing(max(servers - seen.ready, 0), now, were_sent=True)
 
     def next_timer(self) -> int:
@@ -227,6 +226,15 @@ class Observations:
         restore_object(self._peers, state["peers"])
         self._is_applied = None if state["is_dry_run"] is None else not state["is_dry_run"]
         self.is_followed = state["is_followed"]
+
+    def _shows_following(self, seen: Observed, has_fallen: bool) -> bool:
+        """True if a change of a node's replicas is hardly one that another autoscaler would make.
+
+        That is so if they leave right after a move, or if every node now has its placement.
+        """
+        is_prompt = has_fallen and seen.time <= seen.moved_at + _OBEYED_WITHIN
+        nodes = [seen] if is_prompt else list(self.of_node.values())
+        return all(each.is_silent or each.ready == each.placed for each in nodes)
 
     def _end_period(self, node: Node, seen: Observed) -> float:
         period, seen.period = seen.period, Period()

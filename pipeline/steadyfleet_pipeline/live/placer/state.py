@@ -121,7 +121,9 @@ class PartitionState:
         self._feed()
 
     def create(self, name: str, settings: SettingsDict, origin: FleetOrigin) -> None:
-        self.fleet_set.create(name, self._settings(name, settings))
+        own = self._settings(name, settings)
+        # Whoever tells a worker where the servers are is taken to carry its moves out too.
+        self.fleet_set.create(name, own, is_applied=True if own.placement else None)
         self.origins[name] = origin
         self.changes.moves += self.fleets[name].settle()
         self.changes.configured.add(name)
