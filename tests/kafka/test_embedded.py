@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 from steadyfleet_pipeline.errors import Failure
-from steadyfleet_pipeline.kafka import java
+from steadyfleet_pipeline.kafka import embedded, java
 from steadyfleet_pipeline.kafka.child import Child
 from steadyfleet_pipeline.kafka.embedded import Broker
 from support.command import COMMAND, environment, steadyfleet
@@ -194,3 +194,11 @@ def test_a_cached_jar_is_used_offline_unless_it_is_incomplete(repository):
     assert Path(java.class_path.__wrapped__()).read_bytes() == repository.jar
     repository.cut_off = "jar"
     assert Path(java.class_path.__wrapped__()).read_bytes() == repository.jar
+
+
+def test_a_port_is_not_given_twice_before_its_server_listens(monkeypatch):
+    port = embedded.free_port()
+    monkeypatch.setattr(embedded, "PORTS", [port] * 200)
+    with pytest.raises(Failure, match="no free port"):
+        embedded.free_port()
+    socket.create_server((embedded.HOST, port)).close()

@@ -18,6 +18,8 @@ from steadyfleet_pipeline.kafka.java import class_path, find_java
 HOST = "127.0.0.1"
 START_SECONDS = 180
 PORTS = range(12000, 32000)
+MAX_CLAIMS = 32
+_claims: list[int] = []
 _STARTED = "Kafka Server started"
 
 _JVM = (
@@ -60,9 +62,25 @@ def free_port() -> int:
     take it before the server does, or while the server restarts.
     """
     for port in random.SystemRandom().sample(PORTS, 200):
-        if bind_error(port) is None:
+        if bind_error(port) is None and _claim(port):
             return port
     raise Failure(f"found no free port on {HOST}. Check that the loopback interface is up.")
+
+
+def _claim(port: int) -> bool:
+    """Keep `free_port`, in any process, from giving a port again before its server has started.
+
+    The claim is the UDP port of the same number, which is in no server's way.
+    """
+    with socket.socket(type=socket.SOCK_DGRAM) as claim:
+        try:
+            claim.bind((HOST, port))
+        except OSError:
+            return False
+        _claims.append(claim.detach())
+    if len(_claims) > MAX_CLAIMS:
+        socket.close(_claims.pop(0))
+    return True
 
 
 def bind_error(port: int) -> str | None:
