@@ -108,7 +108,7 @@ def _competition(engine: Engine, node: Node, servers: int) -> str:
             return "The replicas that are starting will be enough, unless its demand grows."
         return "It needs no more now. It gets another replica when its demand grows."
     if engine.allocator.optimum.placement.servers[node.index] > servers:
-        if placement.reserve >= node.size:
+        if placement.reserve >= node.size and engine.allocator.is_worth_reserve(node):
             return "The reserve has room for another, which it gets at the next forecast."
         return (
             "Another replica would help, but too little to be worth a move at once. It gets one if"

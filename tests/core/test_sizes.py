@@ -289,3 +289,13 @@ def test_the_optimum_is_found_from_any_placement_and_any_reserve(seed):
     fleet.feed(NAMES, rng.integers(14, size=len(NAMES)))
     oracle.y = fleet.summary().demand
     assert fleet.summary().optimal_cost == oracle.optimum()
+
+
+@pytest.mark.parametrize(("size", "demand", "servers"), [(2, 63, 1), (2, 70, 2), (1, 63, 2)])
+def test_among_sizes_a_server_from_the_reserve_must_pay_for_its_start(size, demand, servers):
+    """A start of 5 minutes misses 300 requests, so the server must save 5 a minute."""
+    shared = {"cost": "overflow", "capacity": "60/1m", "move_time": "5m", "demand": "window:1m"}
+    nodes = {"other": Node(size=size)}
+    fleet = Fleet(Settings(servers=100, nodes=nodes, placement={"chat": 1}, **shared))
+    fleet.feed(["chat"] * 240, [demand / 12] * 240, MONDAY + np.arange(240) * MINUTE // 12)
+    assert fleet.placement == {"chat": servers}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from steadyfleet._durations import HOUR
 from steadyfleet._engine.node import Node, Nodes
 from steadyfleet._engine.placement.bound import Bound
 from steadyfleet._engine.placement.donors import donors_for
@@ -112,7 +113,7 @@ class Allocator:
     def improve(self, intervals: float) -> None:
         """Make the moves that the demand calls for. An edge gives the `intervals` since the last.
 
-        1. At an edge, the reserve goes wherever it lowers S.
+        1. At an edge, the reserve goes wherever it lowers S and `is_worth_reserve`.
         2. The paper's rule: while S ≥ α·S* + β, make the move that lowers S most.
         3. Nodes that still have a request and no server are woken.
         4. At an edge, nodes that have been a little short for long get a server.
@@ -139,6 +140,15 @@ class Allocator:
         if spends or len(self.moves) > first:
             self.optimum.make_anchor()
             self._start_stays(first)
+
+    def is_worth_reserve(self, node: Node) -> bool:
+        """Among different sizes, a server of little use is soon stopped to make room for another.
+
+        So there it must save, within an hour, the work that it misses while it starts.
+        """
+        if self._nodes.common_size or not node.move_time:
+            return True
+        return self.placement.saving(node, TAKE) * HOUR >= node.full_worth() * node.move_time
 
     def move_to(self, goal: list[int], reason: Reason) -> None:
         """Move as few servers as will give this placement."""
@@ -168,9 +178,11 @@ class Allocator:
         self.shortages.forgone = dict(state["forgone"])
 
     def _spend_reserve(self, toward_optimum: bool) -> None:
-        while self.placement.reserve > 0:
-            accept = self.optimum.placement.above(self.placement) if toward_optimum else None
-            if (target := self.placement.best_use(self.placement.reserve, accept)) is None:
+        placement = self.placement
+        while placement.reserve > 0:
+            accept = self.optimum.placement.above(placement) if toward_optimum else None
+            target = placement.best_use(placement.reserve, accept)
+            if target is None or not self.is_worth_reserve(target):
                 return
             self._move(None, target, "reserve")
 
