@@ -80,3 +80,14 @@ def test_no_batching_or_snapshot_changes_what_counts_as_usual():
     fleet, moves = feed_in_pieces(rng, settings, NAMES, *columns, pieces=60)
     assert (moves, fleet.summary()) == (expected, whole.summary())
     assert whole.summary().rejected["late"] > 10
+
+
+@pytest.mark.parametrize("behind", [3, 10, 29])
+def test_nothing_is_late_after_a_lagging_sender_has_started_the_clock(behind):
+    fleet = Fleet(Settings(servers=4, capacity="2/1s", demand="window:2m"))
+    fleet.request("slow", time=MONDAY - behind * MINUTE)
+    fleet = Fleet.restore(fleet.snapshot())
+    for now in range(MONDAY, MONDAY + 5 * MINUTE, 1000):
+        times = [now, now - 150_000, now - behind * MINUTE]
+        fleet.feed(["right", "lagging", "slow"], times=times)
+    assert (fleet.requests, fleet.summary().rejected) == (1 + 3 * 300, {})

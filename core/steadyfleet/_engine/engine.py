@@ -51,6 +51,8 @@ class Engine(State):
             self._make_edge()
 
         # 2. A request that is behind the clock counts as made now, in its own slot, or not at all.
+        if now < self.lags.young_until:
+            self.lags.note_request(now)
         lag = now - time if self.is_clocked and time != NO_CLOCK else 0
         if not lag or self.lags.counts_as_now(lag, now, self.max_lag, self.takes_sums):
             time = now
@@ -185,7 +187,7 @@ class Engine(State):
         else:
             self.advance(time)
             self.now = time
-            self.lags.start(time)
+            self.lags.start(time, self.max_lag)
             self.limits.use(self.rule, self.controls, time)
 
     def _next_event(self) -> int:

@@ -39,6 +39,8 @@ class _FadingLag:
 class Lags:
     def __init__(self) -> None:
         self._first_minute = NO_CLOCK
+        self.young_until = self._last_request = NO_CLOCK
+        """Until then, the fleet's first minutes can begin anew. The engine calls `note_request`."""
         self._steady, self._occasional = _FadingLag(), _FadingLag()
         """Requests that lag only now and then count as made now too, but only a few in a minute."""
         self._minute, self._largest, self._let_through = NO_CLOCK, 0, 0
@@ -46,9 +48,17 @@ class Lags:
         self._earlier: list[tuple[int, int]] = []
         """The largest lag of each of the last few minutes before that."""
 
-    def start(self, now: int) -> None:
+    def start(self, now: int, max_lag: int) -> None:
         if self._first_minute == NO_CLOCK:
+            self._first_minute, self._last_request = now // MINUTE, now
+            self.young_until = now + max_lag + MINUTE
+
+    def note_request(self, now: int) -> None:
+        """If a lagging sender has started the clock, the first minutes begin when that jumps."""
+        was_early = self._last_request // MINUTE <= self._first_minute + _SOONEST
+        if was_early and now - self._last_request > MINUTE:
             self._first_minute = now // MINUTE
+        self._last_request = now
 
     def counts_as_now(self, lag: int, now: int, max_lag: int, is_sum: bool) -> bool:
         """Note a request that is behind the clock."""
@@ -74,6 +84,7 @@ class Lags:
     def save(self) -> dict[str, Any]:
         return {
             "first_minute": self._first_minute,
+            "young": [self.young_until, self._last_request],
             "steady": [self._steady.minute, self._steady.lag],
             "occasional": [self._occasional.minute, self._occasional.lag],
             "last": [self._minute, self._largest, self._let_through],
@@ -82,6 +93,7 @@ class Lags:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._first_minute = state["first_minute"]
+        self.young_until, self._last_request = state.get("young", (NO_CLOCK, NO_CLOCK))
         self._steady.minute, self._steady.lag = state["steady"]
         self._occasional.minute, self._occasional.lag = state["occasional"]
         self._minute, self._largest, self._let_through = state["last"]
