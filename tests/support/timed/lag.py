@@ -19,8 +19,16 @@ class Lag:
         self.max_lag, self.takes_sums = max_lag, takes_sums
         self.largest, self.repeated, self.let_through = {}, [], Counter()
         """The largest lag of each minute, the lags that came again, and the occasional requests."""
+        self.began = self.last = None
+        """When the fleet's first minutes began, and the clock at the last request."""
 
     def time_of(self, time, now, started):
+        if self.began is None:
+            self.began = self.last = started
+        has_jumped = now > self.last + MINUTE and self.last // MINUTE <= self.began // MINUTE + 2
+        if has_jumped and now < started + self.max_lag + MINUTE:
+            self.began = now
+        self.last = now
         lag, minute = now - time, now // MINUTE
         if not 0 < lag <= self.max_lag:
             return time
@@ -28,7 +36,7 @@ class Lag:
         for earlier in range(minute - 5, minute - 1):
             if earlier in self.largest and lag >= self.largest[earlier] - 30 * SECOND:
                 self.repeated.append((minute, self.largest[earlier]))
-        if time // MINUTE <= started // MINUTE + 2 or lag <= 2 * faded(self.repeated, minute):
+        if time // MINUTE <= self.began // MINUTE + 2 or lag <= 2 * faded(self.repeated, minute):
             return now
         seen = [(then, largest) for then, largest in self.largest.items() if then <= minute - 2]
         if lag <= 2 * faded(seen, minute) and not self.takes_sums:
