@@ -80,7 +80,7 @@ def replicas_of(engine: Engine, node: Node) -> Replicas:
 def _trouble(engine: Engine, node: Node, seen: Observed) -> Trouble | None:
     servers = engine.servers(node)
     is_slow = node.kind.has_targets and node.is_working and seen.capacity.targets.slow_periods > 1
-    if seen.is_silent or not (seen.has_queue() or node.is_failing or is_slow):
+    if seen.is_silent or not (seen.has_queue() or seen.is_failing() or is_slow):
         return None
     if seen.starts.failures:
         return "stuck"

@@ -472,3 +472,11 @@ def test_a_spare_replica_from_the_reserve_is_called_that():
     assert moves[-1].explanation == (
         "chat got a replica from the reserve: it was unused, and chat had most use for a spare one."
     )
+
+
+@pytest.mark.parametrize("demand", ["auto", "permanent", "inflight"])
+def test_failures_alone_are_trouble_under_any_demand_model(demand):
+    fleet = Fleet(Settings(servers=1, demand=demand, placement={"chat": 1}))
+    for step in range(1, 9):
+        fleet.observe("chat", MONDAY + step * 15 * SECOND, ready=1, failed=5)
+    assert fleet.summary().observed["chat"].trouble == "backend"

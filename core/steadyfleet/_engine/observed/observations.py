@@ -59,6 +59,9 @@ class Observed:
     def has_queue(self) -> bool:
         return is_queue(self.waiting, self.ready)
 
+    def is_failing(self) -> bool:
+        return not self.is_silent and self.failed_at > self.time - MINUTE
+
 
 def _is_full(waiting: int, ready: int) -> bool:
     """True if more requests wait than chance explains among those whose prompts are being read."""
@@ -200,7 +203,7 @@ class Observations:
             node.offered = seen.flow.present_rate() * interval if node.is_observed else math.inf
             node.most = seen.starts.most
             node.waiting = 0 if seen.is_silent else seen.waiting
-            node.is_failing = not seen.is_silent and seen.failed_at > seen.time - MINUTE
+            node.is_failing = seen.is_failing()
         self._nodes.mark_changed(node)
 
     def forget_clock(self) -> None:
