@@ -11,7 +11,6 @@ from steadyfleet._durations import MINUTE
 from steadyfleet._engine.node import Node
 from steadyfleet._engine.placement.donors import Prices, donors_for
 from steadyfleet._engine.placement.placement import TAKE, Placement
-from steadyfleet._engine.placement.tree import Accept
 
 _SPARE: Final = 0.1
 """Servers are spare if their nodes lose less than this share of what the short node gains."""
@@ -28,13 +27,13 @@ class Shortages:
         """Count so many intervals. Returns the nodes that are short, the longest waiting first."""
         before, self.forgone = self.forgone, {}
         short: list[Node] = []
-        least = -placement.best_giving()[1]
+        least, prices = -placement.best_giving()[1], Prices(placement, placement.above(optimum))
         for group, size in enumerate(placement.nodes.sizes):
             price = (size - placement.reserve) * least if size > placement.reserve else 0.0
             for node in placement.ranking(group, TAKE).at_least(price):
                 servers = placement.servers[node.index]
                 if servers < optimum.servers[node.index] and (servers or node.kind.wakes):
-                    saving = _net_saving(placement, placement.above(optimum), node)
+                    saving = _net_saving(placement, prices, node)
                     if saving > 0:
                         self.forgone[node.name] = before.get(node.name, 0.0) + saving * intervals
                         short.append(node)
@@ -45,7 +44,7 @@ class Shortages:
     ) -> list[Node] | None:
         """A move costs what the server would do while it starts, and at least β."""
         givers, interval = placement.above(optimum), node.kind.interval
-        saving = _net_saving(placement, givers, node)
+        saving = _net_saving(placement, Prices(placement, givers), node)
         if interval > _LONGEST_WAIT and saving > (1 - _SPARE) * placement.saving(node, TAKE):
             beta *= _LONGEST_WAIT / interval
         price = max(beta, node.full_worth() * node.move_time / interval)
@@ -55,7 +54,7 @@ class Shortages:
         return donors_for(placement, node, givers)
 
 
-def _net_saving(placement: Placement, givers: Accept, node: Node) -> float:
+def _net_saving(placement: Placement, prices: Prices, node: Node) -> float:
     """What one more server at a node saves, less what its donors lose."""
-    saving = placement.saving(node, TAKE) - Prices(placement, givers).of(node.group)
+    saving = placement.saving(node, TAKE) - prices.of(node.group)
     return saving if saving > 1e-9 * placement.total() else 0.0

@@ -95,6 +95,7 @@ class PartitionState:
         self.changes = Changes()
         self._costs = costs
         self._released: list[Batch] = []
+        self._released_rows = 0
         self._read_at: int | None = None
 
     def process(self, records: Iterable[StoredRecord]) -> None:
@@ -116,7 +117,7 @@ class PartitionState:
                 self.changes.losses.append(f"the entry at offset {record.offset} is damaged")
                 self.allow_gaps()
             self.offset = record.offset + 1
-            if sum(map(len, self._released)) >= FEED_ROWS:
+            if self._released_rows >= FEED_ROWS:
                 self._feed()
         self._feed()
 
@@ -254,12 +255,13 @@ class PartitionState:
         if len(batch := self.watermarks[group].release(in_order)):
             self._read_at = self._read_at or wall
             self._released.append(batch)
+            self._released_rows += len(batch)
 
     def _feed(self) -> None:
         if not self._released:
             return
         batch, read_at = concat(self._released), self._read_at
-        self._released, self._read_at = [], None
+        self._released, self._released_rows, self._read_at = [], 0, None
         self.changes.offsets += len(batch)
         for result in self.fleet_set.feed(batch):
             self.changes.counted.add(result.fleet)
